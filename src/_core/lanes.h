@@ -1,0 +1,71 @@
+/* Four doubles that move in step. The compiler lowers them to AVX2, SSE2 or NEON, so one source
+ * gives both the vector and the portable build. Only what Cython cannot say is here. */
+#pragma once
+#include <math.h>
+#include <stdint.h>
+
+#if !defined(__GNUC__) && !defined(__clang__)
+#error "mktbayes needs GCC or Clang, for their vector extensions"
+#endif
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#define MB_LANES 4
+#define MB_INLINE static inline __attribute__((always_inline))
+
+typedef double mb_lanes __attribute__((vector_size(32), aligned(8), may_alias));
+typedef uint64_t mb_words __attribute__((vector_size(32), aligned(8), may_alias));
+
+MB_INLINE mb_lanes mb_splat(double x) { return (mb_lanes){x, x, x, x}; }
+MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) { return (mb_lanes){a, b, c, d}; }
+MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
+MB_INLINE double mb_total(mb_lanes x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+MB_INLINE mb_lanes mb_abs(mb_lanes x) { return (mb_lanes)((mb_words)x & (UINT64_MAX >> 1)); }
+
+/* A mask is a value whose lanes are all ones or all zeros. Comparing with NaN gives zeros. */
+MB_INLINE mb_lanes mb_less(mb_lanes a, mb_lanes b) { return (mb_lanes)(a < b); }
+MB_INLINE mb_lanes mb_both(mb_lanes a, mb_lanes b) { return (mb_lanes)((mb_words)a & (mb_words)b); }
+
+#ifdef __AVX2__
+MB_INLINE mb_lanes mb_choose(mb_lanes mask, mb_lanes yes, mb_lanes no) {
+    return _mm256_blendv_pd(no, yes, mask);
+}
+MB_INLINE int mb_mask_bits(mb_lanes mask) { return _mm256_movemask_pd(mask); }
+MB_INLINE mb_lanes mb_sqrt(mb_lanes x) { return _mm256_sqrt_pd(x); }
+MB_INLINE mb_lanes mb_at_most(mb_lanes x, mb_lanes limit) { return _mm256_min_pd(limit, x); }
+MB_INLINE mb_lanes mb_at_least(mb_lanes x, mb_lanes limit) { return _mm256_max_pd(limit, x); }
+#else
+MB_INLINE mb_lanes mb_choose(mb_lanes mask, mb_lanes yes, mb_lanes no) {
+    return (mb_lanes)(((mb_words)mask & (mb_words)yes) | (~(mb_words)mask & (mb_words)no));
+}
+MB_INLINE int mb_mask_bits(mb_lanes mask) {
+    mb_words m = (mb_words)mask;
+    return (int)((m[0] & 1) | (m[1] & 2) | (m[2] & 4) | (m[3] & 8));
+}
+MB_INLINE mb_lanes mb_sqrt(mb_lanes x) {
+    return (mb_lanes){sqrt(x[0]), sqrt(x[1]), sqrt(x[2]), sqrt(x[3])};
+}
+MB_INLINE mb_lanes mb_at_most(mb_lanes x, mb_lanes limit) {
+    return mb_choose(mb_less(limit, x), limit, x);
+}
+MB_INLINE mb_lanes mb_at_least(mb_lanes x, mb_lanes limit) {
+    return mb_choose(mb_less(x, limit), limit, x);
+}
+#endif
+
+/* Adding this leaves a small number's nearest integer in the low bits. */
+#define MB_ROUNDER 0x1.8p52
+
+/* x times 2^n, given n + MB_ROUNDER. The result must be a normal number. */
+MB_INLINE mb_lanes mb_times_power_of_two(mb_lanes x, mb_lanes rounded) {
+    return (mb_lanes)((mb_words)x + ((mb_words)rounded << 52));
+}
+
+/* Splits a positive normal x into 2^exponent times a result between sqrt(1/2) and sqrt(2). */
+MB_INLINE mb_lanes mb_split_exponent(mb_lanes x, mb_lanes *exponent) {
+    const uint64_t one = 0x3FF0000000000000u, root_half = 0x3FE6A09E667F3BCDu;
+    mb_words moved = (mb_words)x + (one - root_half);
+    *exponent = (mb_lanes)((moved >> 52) | 0x4330000000000000u) - (0x1p52 + 1023);
+    return (mb_lanes)((moved & (UINT64_MAX >> 12)) + root_half);
+}

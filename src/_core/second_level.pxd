@@ -1,0 +1,302 @@
+# The normal-Wishart second level, for any model whose units have a Gaussian likelihood in their
+# coefficients. Units come in bundles of four, one to a lane.
+#
+#   coefficient j of a unit = its moderators' population[., j] + deviation[j]   for j < n_random
+#                           = population[0, j]                                  for the others
+#   deviation ~ N(0, block diagonal of one or more covariances)
+#
+# The first moderator is the constant. A lane without a unit has zero for every moderator.
+# `population` holds n_coef values for the constant, then n_random for each further moderator.
+
+from libc.math cimport INFINITY, fabs, log, sqrt
+
+from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
+from covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
+from lane_matrix cimport (
+    SUBTRACT, add_scaled_lanes, clear_lanes, dot_lanes, eliminate, plain, product, product_band,
+    solve_upper, solve_upper_transposed, transposed,
+)
+from lanes cimport lanes, splat, total
+from small_matrix cimport add_scaled, copy, dot, draw_gaussian, mirror_lower
+from streams cimport Stream, exponential, normal, normal_lanes
+
+
+cdef struct Level:
+    Py_ssize_t n_units, n_bundles, n_coef, n_random, n_moderators, n_population
+    const lanes* moderators  # bundle x moderator
+    const double* prior_precision  # of the population, whose prior mean is zero
+    double* population  # state
+    lanes* deviation  # state: bundle x random
+    double* precision  # of the deviations: random x random
+    lanes* likelihood  # bundle x random x (coef + 1): precision, then shift
+    lanes* factor  # bundle x random x random: of the deviations' posterior precision
+
+
+cdef inline Level open_level(
+    object moderators, object prior_precision, object state, Py_ssize_t n_coef,
+    Py_ssize_t n_random, list owner,
+) except *:
+    """`moderators` is bundle x moderator x lane; `state` has `population` and `deviation`."""
+    cdef Level level
+    level.n_bundles, level.n_moderators, _lanes = moderators.shape
+    level.n_units = int(moderators[:, 0].sum())
+    level.n_coef = n_coef
+    level.n_random = n_random
+    level.n_population = n_coef + (level.n_moderators - 1) * n_random
+    level.moderators = as_lanes(moderators, level.n_bundles * level.n_moderators)
+    level.prior_precision = as_doubles(prior_precision, level.n_population * level.n_population)
+    level.population = as_doubles(state["population"], level.n_population)
+    level.deviation = as_lanes(state["deviation"], level.n_bundles * n_random)
+    level.precision = new_doubles(owner, n_random * n_random)
+    level.likelihood = new_lanes(owner, level.n_bundles * n_random * (n_coef + 1))
+    level.factor = new_lanes(owner, level.n_bundles * n_random * n_random)
+    return level
+
+
+cdef inline Py_ssize_t population_start(const Level* level, Py_ssize_t moderator) noexcept nogil:
+    return level.n_coef + (moderator - 1) * level.n_random if moderator else 0
+
+
+cdef inline void find_unit_means(const Level* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
+    cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
+    cdef const double* shift
+    cdef Py_ssize_t j, m
+    for j in range(level.n_coef):
+        out[j] = splat(level.population[j])
+    for m in range(1, level.n_moderators):
+        shift = level.population + population_start(level, m)
+        for j in range(level.n_random):
+            out[j] = out[j] + moderators[m] * shift[j]
+
+
+cdef inline void find_unit_coefficients(
+    const Level* level, Py_ssize_t bundle, lanes* out
+) noexcept nogil:
+    find_unit_means(level, bundle, out)
+    add_scaled_lanes(out, splat(1.0), level.deviation + bundle * level.n_random, level.n_random)
+
+
+cdef inline bint set_unit_precision(
+    Level* level, const Covariance* cov, Py_ssize_t first, double* work
+) noexcept nogil:
+    """Puts cov's inverse in the block that starts at coefficient `first`."""
+    cdef Py_ssize_t i
+    if not find_precision(cov, work, work + cov.size * cov.size):
+        return False
+    for i in range(cov.size):
+        copy(level.precision + (first + i) * level.n_random + first, work + i * cov.size, cov.size)
+    return True
+
+
+cdef inline int integrate_units(
+    Level* level, Py_ssize_t bundle, lanes* likelihood, lanes* sums, lanes* work
+) noexcept nogil:
+    """Adds what a bundle says of the population, with its deviations integrated out, to `sums`.
+
+    likelihood: coef x (coef + 1), the whole precision and then the shift. Overwritten.
+    sums: population x (population + 1), the lower triangle of a precision and then the shift.
+    work: random x (random + coef + 1). Returns the lanes, as bits, that met a bad number.
+    """
+    cdef Py_ssize_t n = level.n_coef, random = level.n_random, width = random + n + 1
+    cdef Py_ssize_t stride = level.n_population + 1, i, j, m, other, columns
+    cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
+    cdef lanes* kept = level.likelihood + bundle * random * (n + 1)
+    cdef lanes* factor = level.factor + bundle * random * random
+    cdef lanes* whitened = work + random
+    cdef lanes* row
+    for i in range(random):
+        for j in range(random):
+            work[i * width + j] = likelihood[i * (n + 1) + j] + level.precision[i * random + j]
+        for j in range(n + 1):
+            kept[i * (n + 1) + j] = likelihood[i * (n + 1) + j]
+            whitened[i * width + j] = likelihood[i * (n + 1) + j]
+    cdef int failed = eliminate(work, random, width)
+    for i in range(random):
+        for j in range(i, random):
+            factor[i * random + j] = work[i * width + j]
+
+    product_band(
+        SUBTRACT, likelihood, n + 1, transposed(whitened, width), whitened, width, n, n, random, 0
+    )
+    product(
+        SUBTRACT, likelihood + n, n + 1, transposed(whitened, width), whitened + n, width,
+        n, 1, random,
+    )
+    if level.n_moderators > 1:
+        for i in range(random):
+            for j in range(i + 1, n):
+                likelihood[i * (n + 1) + j] = likelihood[j * (n + 1) + i]
+
+    for m in range(level.n_moderators):
+        for i in range(random if m else n):
+            row = sums + (population_start(level, m) + i) * stride
+            for other in range(m + 1):
+                columns = i + 1 if other == m else random if other else n
+                add_scaled_lanes(
+                    row + population_start(level, other), moderators[m] * moderators[other],
+                    likelihood + i * (n + 1), columns,
+                )
+            row[stride - 1] = row[stride - 1] + moderators[m] * likelihood[i * (n + 1) + n]
+    return failed
+
+
+cdef inline void total_sums(const Level* level, const lanes* sums, double* out) noexcept nogil:
+    """Adds up the lanes of a block's `sums`. out: the precision, then the shift as a last row."""
+    cdef Py_ssize_t n = level.n_population, i, j
+    for i in range(n):
+        for j in range(i + 1):
+            out[i * n + j] = total(sums[i * (n + 1) + j])
+        out[n * n + i] = total(sums[i * (n + 1) + n])
+
+
+cdef inline bint draw_population(
+    Stream* stream, Level* level, double* totals, Py_ssize_t n_blocks
+) noexcept nogil:
+    """Draws the population from each block's `total_sums`, added in block order."""
+    cdef Py_ssize_t n = level.n_population, block
+    for block in range(1, n_blocks):
+        add_scaled(totals, 1, totals + block * n * (n + 1), n * (n + 1))
+    add_scaled(totals, 1, level.prior_precision, n * n)
+    return draw_gaussian(stream, totals, totals + n * n, level.population, n)
+
+
+cdef inline void draw_deviations(
+    Stream* stream, Level* level, Py_ssize_t bundle, lanes* work
+) noexcept nogil:
+    """Draws a bundle's deviations given the population. work: coef.
+
+    Leaves in `likelihood` the shift of the deviations, which `draw_unit_covariance` needs.
+    """
+    cdef Py_ssize_t n = level.n_coef, random = level.n_random, i
+    cdef lanes* kept = level.likelihood + bundle * random * (n + 1)
+    cdef const lanes* factor = level.factor + bundle * random * random
+    cdef lanes* deviation = level.deviation + bundle * random
+    cdef lanes present = level.moderators[bundle * level.n_moderators]
+    find_unit_means(level, bundle, work)
+    product(SUBTRACT, kept + n, n + 1, plain(kept, n + 1), work, 1, random, 1, n)
+    for i in range(random):
+        deviation[i] = kept[i * (n + 1) + n]
+    solve_upper_transposed(factor, deviation, random)
+    for i in range(random):
+        deviation[i] = deviation[i] + present * normal_lanes(stream)
+    solve_upper(factor, deviation, random)
+
+
+cdef inline bint draw_unit_covariance(
+    Stream* stream, Level* level, Covariance* cov, Py_ssize_t first, double* work, lanes* sums
+) noexcept nogil:
+    """Updates the covariance of the deviations from `first` on, in both parameterisations.
+
+    work: size^2 + covariance_work(size). sums: size * (size + 1).
+    """
+    cdef Py_ssize_t size = cov.size, bundle, i, j
+    cdef const lanes* deviation
+    cdef double* matrix = work
+    work += size * size
+    if not find_precision(cov, matrix, work):
+        return False
+    for j in range(size):
+        if not interweave(stream, level, cov, first, j, matrix, work, sums):
+            return False
+    draw_prior_scales(stream, cov, matrix)
+
+    clear_lanes(sums, size * size)
+    for bundle in range(level.n_bundles):
+        deviation = level.deviation + bundle * level.n_random + first
+        for i in range(size):
+            add_scaled_lanes(sums + i * size, deviation[i], deviation, i + 1)
+    for i in range(size * size):
+        matrix[i] = total(sums[i])
+    return draw_covariance(stream, cov, matrix, level.n_units, work)
+
+
+cdef inline bint interweave(
+    Stream* stream, Level* level, Covariance* cov, Py_ssize_t first, Py_ssize_t j,
+    double* precision, double* work, lanes* sums,
+) noexcept nogil:
+    """Replaces deviation j of every unit with one mix of that unit's deviations.
+
+    The covariance, held as `precision`, is carried along, so that the standardised deviations do
+    not change. This is the move that mixes when the units' data are weak and the usual draw is
+    slow. It is two generalised Gibbs steps (Liu and Sabatti 2000): a shear, then a stretch.
+    """
+    cdef Py_ssize_t size = cov.size, n = level.n_coef, random = level.n_random, bundle, i, k
+    cdef double* gram = work  # the log likelihood of adding mix'deviation is
+    cdef double* slope = gram + size * size  # mix'slope - mix'gram mix / 2
+    cdef double* shear_precision = slope + size
+    cdef double* shear_shift = shear_precision + size * size
+    cdef double* mix = shear_shift + size
+    cdef const lanes* row
+    cdef lanes* deviation
+    cdef lanes mixed
+    cdef double curvature = 0, gradient = 0, along, stretch
+
+    clear_lanes(sums, size * (size + 1))
+    for bundle in range(level.n_bundles):
+        row = level.likelihood + (bundle * random + first + j) * (n + 1)
+        deviation = level.deviation + bundle * random
+        add_scaled_lanes(
+            sums + size * size, row[n] - dot_lanes(row, deviation, random), deviation + first, size
+        )
+        for i in range(size):
+            add_scaled_lanes(
+                sums + i * size, row[first + j] * deviation[first + i], deviation + first, i + 1
+            )
+    for i in range(size * (size + 1)):
+        gram[i] = total(sums[i])
+    mirror_lower(gram, size)
+
+    # The inverse Wishart prior is Gaussian in the shear. Coordinate j is drawn apart and dropped.
+    copy(shear_precision, gram, size * size)
+    for i in range(size):
+        shear_precision[i * size + i] += cov.scale[i] * precision[j * size + j]
+        shear_shift[i] = slope[i] + cov.scale[i] * precision[j * size + i]
+        shear_precision[i * size + j] = 0
+        shear_precision[j * size + i] = 0
+    shear_precision[j * size + j] = 1
+    if not draw_gaussian(stream, shear_precision, shear_shift, mix, size):
+        return False
+    mix[j] = 0
+    for i in range(size):
+        add_scaled(precision + i * size, -mix[i], precision + j * size, size)
+    for i in range(size):
+        add_scaled(precision + i * size, -precision[i * size + j], mix, size)
+
+    for i in range(size):
+        along = dot(gram + i * size, mix, size)
+        gradient += (mix[i] + (i == j)) * (slope[i] - along)
+        curvature += (mix[i] + (i == j)) * (along + gram[i * size + j])
+    stretch = draw_stretch(stream, cov, j, precision[j * size + j], gradient, curvature)
+    mix[j] = 1
+    for i in range(size):
+        mix[i] *= stretch
+        precision[i * size + j] /= stretch
+        precision[j * size + i] /= stretch
+
+    for bundle in range(level.n_bundles):
+        deviation = level.deviation + bundle * random + first
+        mixed = splat(0.0)
+        for k in range(size):
+            mixed = mixed + deviation[k] * mix[k]
+        deviation[j] = mixed
+    return True
+
+
+cdef inline double draw_stretch(
+    Stream* stream, Covariance* cov, Py_ssize_t j, double precision, double gradient,
+    double curvature,
+) noexcept nogil:
+    """A factor of either sign, given the log likelihood's gradient and curvature at one."""
+    cdef double stretch, spread, log_ratio
+    if cov.rate[j] < INFINITY:
+        # The prior's scale stretches too, and its gamma prior is Gaussian in the factor.
+        spread = 1 / (curvature + 2 * cov.rate[j] * cov.scale[j])
+        stretch = (gradient + curvature) * spread + sqrt(spread) * normal(stream)
+        cov.scale[j] *= stretch * stretch
+        return stretch
+    if not curvature > 0:
+        return 1
+    stretch = 1 + gradient / curvature + normal(stream) / sqrt(curvature)
+    log_ratio = cov.scale[j] * precision * (1 - 1 / (stretch * stretch)) / 2
+    log_ratio -= (cov.df + 1) * log(fabs(stretch))
+    return stretch if log_ratio > -exponential(stream) else 1

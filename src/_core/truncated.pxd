@@ -1,0 +1,122 @@
+# The truncated normal: one draw by rejection, and lanes by inversion.
+
+from libc.math cimport INFINITY, NAN, hypot
+
+from lanes cimport LANES, at_least, choose, lanes, less, mask_bits, splat
+from special cimport quantile_at_root, smaller_tail, tail_root
+from streams cimport Stream, exponential, normal, uniform, uniform_lanes
+
+
+cdef enum:
+    # Inversion serves bounds up to this many sd from the mean: the quantile's fit ends at 2e-37.
+    INVERSION_REACH = 8
+
+
+cdef inline double tail_excess(Stream* stream, double start, double width) noexcept nogil:
+    """Z - start, given start < Z < start + width, for start >= 0."""
+    # Robert's (1995) best exponential proposal, in a form that neither cancels nor overflows.
+    cdef double peak = 1 / (start / 2 + hypot(start / 2, 1)), excess
+    if width < peak:
+        while True:
+            excess = width * uniform(stream)
+            if exponential(stream) >= excess * (start + excess / 2):
+                return excess
+    while True:
+        excess = peak * exponential(stream)
+        if excess <= width and 2 * exponential(stream) >= (excess - peak) * (excess - peak):
+            return excess
+
+
+cdef inline double truncated_normal(
+    Stream* stream, double mean, double sd, double lower, double upper
+) noexcept nogil:
+    """One exact draw, for any bounds. NaN if the arguments describe no distribution."""
+    cdef double start = (lower - mean) / sd, end = (upper - mean) / sd
+    cdef double width = (upper - lower) / sd, x, draw
+    if not (lower < upper and sd > 0 and mean - mean == 0 and sd - sd == 0):
+        return NAN
+    # Draws are measured from the near bound, which keeps their digits far from the mean.
+    if start >= 0:
+        draw = lower + sd * tail_excess(stream, start, width)
+    elif end <= 0:
+        draw = upper - sd * tail_excess(stream, -end, width)
+    elif width < 2.5:
+        while True:
+            x = width * uniform(stream)
+            if 2 * exponential(stream) >= (start + x) * (start + x):
+                break
+        draw = lower + sd * x
+    else:
+        x = normal(stream)
+        while x < start or x > end:
+            x = normal(stream)
+        draw = mean + sd * x
+    return min(max(draw, lower), upper)
+
+
+cdef inline void invert_above(
+    Stream* stream, const lanes* start, lanes* out, Py_ssize_t n
+) noexcept nogil:
+    """Z given Z > start. Valid where start <= INVERSION_REACH."""
+    cdef Stream local = stream[0]
+    cdef lanes tail, u, negative, zero = splat(0.0)
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = smaller_tail(start[i])
+    for i in range(n):
+        tail = out[i]
+        u = uniform_lanes(&local)
+        negative = less(start[i], zero)
+        # Both sides of the draw are sums of positive terms, so neither loses its small digits.
+        out[i] = tail_root(
+            u * choose(negative, 1.0 - tail, tail),
+            (1.0 - u) + u * choose(negative, tail, 1.0 - tail),
+        )
+    for i in range(n):
+        out[i] = quantile_at_root(out[i])
+    stream[0] = local
+
+
+cdef inline void invert_between(
+    Stream* stream, const lanes* start, const lanes* end, lanes* out, lanes* work, Py_ssize_t n
+) noexcept nogil:
+    """Z given start < Z < end, for |start| <= end.
+
+    Valid where start <= INVERSION_REACH and the interval is not so narrow that its mass cancels.
+    """
+    cdef Stream local = stream[0]
+    cdef lanes tail, u, negative, mass, zero = splat(0.0)
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = smaller_tail(start[i])
+    for i in range(n):
+        work[i] = smaller_tail(end[i])
+    for i in range(n):
+        tail = out[i]
+        u = uniform_lanes(&local)
+        negative = less(start[i], zero)
+        mass = choose(negative, 1.0 - tail, tail) - work[i]
+        out[i] = tail_root(
+            work[i] + u * mass, choose(negative, tail, 1.0 - tail) + (1.0 - u) * mass
+        )
+    for i in range(n):
+        out[i] = quantile_at_root(out[i])
+    stream[0] = local
+
+
+cdef inline void draw_excess(
+    Stream* stream, const lanes* start, lanes* out, Py_ssize_t n
+) noexcept nogil:
+    """Z - start given Z > start, for any start: a probit's latent utility, in sd from zero."""
+    cdef Py_ssize_t i
+    cdef int lane, far
+    invert_above(stream, start, out, n)
+    for i in range(n):
+        out[i] = at_least(out[i] - start[i], splat(0.0))
+        far = mask_bits(less(splat(INVERSION_REACH), start[i]))
+        if far:
+            for lane in range(LANES):
+                if far >> lane & 1:
+                    (<double*>(out + i))[lane] = tail_excess(
+                        stream, (<const double*>(start + i))[lane], INFINITY
+                    )

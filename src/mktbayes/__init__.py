@@ -1,0 +1,57 @@
+"""Compiled estimators for the econometrics of marketing competition."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mktbayes._errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    InterruptedWarning,
+    SamplingError,
+)
+from mktbayes._version import __version__
+
+if TYPE_CHECKING:
+    from mktbayes import kernels, priors, tobit
+    from mktbayes.results import Fit
+    from mktbayes.sampling import Progress
+    from mktbayes.tobit import MultivariateProbit, MultivariateTobit
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "IdentificationWarning",
+    "InterruptedWarning",
+    "MultivariateProbit",
+    "MultivariateTobit",
+    "Progress",
+    "SamplingError",
+    "__version__",
+    "kernels",
+    "priors",
+    "tobit",
+]
+
+# Loaded on first use, so that mktbayes.kernels brings in neither pandas nor xarray.
+_HOMES = {
+    "Fit": "results",
+    "MultivariateProbit": "tobit",
+    "MultivariateTobit": "tobit",
+    "Progress": "sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

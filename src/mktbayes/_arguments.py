@@ -1,0 +1,46 @@
+"""Checks on arguments, as opposed to data."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from difflib import get_close_matches
+from types import ModuleType
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def check_between(name: str, value: object, low: float, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not low < float(value) < high:
+        raise ValueError(f"{name} must lie strictly between {low} and {high}, not {value}")
+
+
+def check_choice(name: str, value: object, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def suggest(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest of the known names, or lists them."""
+    names = [str(item) for item in known]
+    folded = {item.strip().lower(): item for item in names}
+    close = get_close_matches(name.lower(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"There are: {', '.join(names[:12]) or 'none'}{', ...' if len(names) > 12 else '.'}"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"This needs {package}: install mktbayes' [{extra}] extra.") from error

@@ -1,0 +1,125 @@
+"""The compiled pieces, for other packages: NumPy arrays in, NumPy arrays out."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mktbayes import _core
+from mktbayes._resources import resolve_cores
+
+__all__ = ["truncated_normal"]
+
+# Each run of this many draws has its own stream, so the draws do not depend on `cores`.
+_DRAWS_A_STREAM = 1 << 17
+
+
+def truncated_normal(
+    mean: ArrayLike,
+    sd: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    size: int | tuple[int, ...] | None = None,
+    rng: np.random.Generator | int | None = None,
+    out: NDArray[np.float64] | None = None,
+    cores: int | None = 1,
+) -> NDArray[np.float64]:
+    """Draw from normal distributions cut to `lower <= x <= upper`.
+
+    The draws are exact for any bounds, however narrow or far from the mean.
+
+    Parameters
+    ----------
+    mean, sd
+        Of the normal before it is cut. They broadcast with the bounds.
+    lower, upper
+        On the scale of the draws, not in standard deviations. Either may be infinite.
+    size
+        The shape of the result. By default that of `out`, or of the broadcast arguments.
+    rng
+        A NumPy generator, which is advanced, or a seed.
+    out
+        A float64 array to fill and return.
+    cores
+        Threads to use, or None for all that are available. The draws do not depend on it.
+
+    Raises
+    ------
+    ValueError
+        If a mean or sd is not finite, an sd is not positive, or `lower` is not below `upper`.
+        The message names the first such position. `out` may be partly filled.
+    """
+    given = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    arrays = [_as_floats(name, value) for name, value in given.items()]
+    cores = resolve_cores(cores)
+    shape = _result_shape(arrays, size, out)
+    direct = (
+        out is not None
+        and out.flags.c_contiguous
+        and out.flags.aligned
+        and not any(np.may_share_memory(out, array) for array in arrays)
+    )
+    result = out if out is not None and direct else np.empty(shape)
+    flat = [np.broadcast_to(array, shape).reshape(-1) for array in arrays]
+    starts = range(0, math.prod(shape), _DRAWS_A_STREAM)
+    streams = np.random.default_rng(rng).integers(
+        2**64, size=(len(starts), _core.STREAM_WORDS), dtype=np.uint64
+    )
+    fill = _core.load("variates").fill_truncated_normal
+
+    def draw(start: int, stream: NDArray[np.uint64]) -> None:
+        part = slice(start, start + _DRAWS_A_STREAM)
+        bad = fill(stream, *(array[part] for array in flat), result.reshape(-1)[part])
+        if bad >= 0:
+            raise ValueError(_complaint(flat, start + bad, shape))
+
+    if cores > 1 and len(starts) > 1:
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(draw, starts, streams))
+    else:
+        list(map(draw, starts, streams))
+    if out is None or direct:
+        return result
+    out[...] = result
+    return out
+
+
+def _as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    return np.require(array, np.float64, "A")
+
+
+def _result_shape(arrays: list[NDArray[np.float64]], size: Any, out: Any) -> tuple[int, ...]:
+    shapes = [array.shape for array in arrays]
+    try:
+        natural = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"mean, sd, lower and upper do not broadcast: shapes {shapes}") from None
+    shape = natural if size is None else np.broadcast_shapes(size)
+    if out is not None:
+        if not (isinstance(out, np.ndarray) and out.dtype == np.float64 and out.flags.writeable):
+            raise ValueError("out must be a writeable float64 array")
+        if size is not None and out.shape != shape:
+            raise ValueError(f"out has shape {out.shape}, but size is {shape}")
+        shape = out.shape
+    fits = all(n in (1, m) for n, m in zip(natural[::-1], shape[::-1], strict=False))
+    if len(natural) > len(shape) or not fits:
+        raise ValueError(f"the arguments have shape {natural}, which does not broadcast to {shape}")
+    return shape
+
+
+def _complaint(flat: list[NDArray[np.float64]], position: int, shape: tuple[int, ...]) -> str:
+    mean, sd, lower, upper = (float(array[position]) for array in flat)
+    if not math.isfinite(mean):
+        problem = f"mean must be finite, but is {mean}"
+    elif not 0 < sd < math.inf:
+        problem = f"sd must be positive and finite, but is {sd}"
+    else:
+        problem = f"lower must be below upper, but they are {lower} and {upper}"
+    index = [int(i) for i in np.unravel_index(position, shape)]
+    return f"{problem} at index {index}" if shape else problem

@@ -1,0 +1,24 @@
+"""From a user's table to checked arrays. Internal: the families use it."""
+
+from mktbayes.panel._collinearity import check_rank
+from mktbayes.panel._formula import Design, Equation, Terms, parse_equation
+from mktbayes.panel._keys import Key, check_unique, encode_key, sort_order, unit_rows
+from mktbayes.panel._scaling import Scaling, find_scaling
+from mktbayes.panel._table import Missing, Table
+
+__all__ = [
+    "Design",
+    "Equation",
+    "Key",
+    "Missing",
+    "Scaling",
+    "Table",
+    "Terms",
+    "check_rank",
+    "check_unique",
+    "encode_key",
+    "find_scaling",
+    "parse_equation",
+    "sort_order",
+    "unit_rows",
+]

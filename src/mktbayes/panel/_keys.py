@@ -1,0 +1,50 @@
+"""Key columns: their sorted labels, and the one row order that all later steps see."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._errors import DataError
+from mktbayes._types import Ints
+from mktbayes.panel._table import Table
+
+
+class Key(NamedTuple):
+    codes: Ints
+    labels: pd.Index
+
+
+def encode_key(table: Table, name: str, rows: Ints) -> Key:
+    """Number the labels in sorted order, whatever their type or a categorical's own order."""
+    codes, found = pd.factorize(table.columns[name].array.take(rows))
+    labels = pd.Index(np.asarray(found) if isinstance(found, pd.Categorical) else found)
+    try:
+        order = labels.argsort()
+    except TypeError:
+        kinds = " and ".join(sorted({type(label).__name__ for label in labels}))
+        raise DataError(f"{name!r} mixes labels of type {kinds}. Give them one type.") from None
+    return Key(np.argsort(order)[codes], labels[order])
+
+
+def sort_order(table: Table, names: Sequence[str], rows: Ints, *last: Any) -> Ints:
+    """The order of `rows` by the named columns, and then by any further arrays."""
+    columns = [encode_key(table, name, rows).codes for name in names]
+    return np.lexsort([*columns, *last][::-1])
+
+
+def check_unique(table: Table, remedy: str) -> None:
+    if table.keys:
+        rows = table.rows
+        repeated = table.frame(table.keys, rows).duplicated().to_numpy()
+        table.reject(rows[repeated], f"Duplicate keys: ({', '.join(table.keys)}) repeats", remedy)
+
+
+def unit_rows(table: Table, names: Sequence[str], rows: Ints, unit: Ints, remedy: str) -> Ints:
+    """One row for each unit, after checking that the named columns are constant within units."""
+    first = np.unique(unit, return_index=True)[1]
+    for name in names:
+        codes = pd.factorize(table.columns[name].array.take(rows))[0]
+        table.reject(rows[codes != codes[first][unit]], f"{name!r} varies within a unit", remedy)
+    return rows[first]

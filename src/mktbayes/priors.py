@@ -1,0 +1,51 @@
+"""Priors for covariance matrices, shared by the models."""
+
+from dataclasses import dataclass
+
+from mktbayes._arguments import check_between
+
+__all__ = ["HalfT", "InverseWishart"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class HalfT:
+    """Half-t priors on the standard deviations, from an inverse Wishart with a random scale.
+
+    This is the prior of Huang and Wand, "Simple marginally noninformative prior distributions for
+    covariance matrices". Unlike the plain inverse Wishart it lets a variance be near zero.
+
+    Parameters
+    ----------
+    scale
+        Of each standard deviation's half-t. With four degrees of freedom the median is 0.74 of it.
+    df
+        The half-t's degrees of freedom. Each correlation r has a density proportional to
+        (1 - r^2)^(df / 2 - 1), which is flat at 2.
+    """
+
+    scale: float = 1.0
+    df: float = 4.0
+
+    def __post_init__(self) -> None:
+        check_between("scale", self.scale, 0)
+        check_between("df", self.df, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InverseWishart:
+    """The inverse Wishart prior.
+
+    Parameters
+    ----------
+    scale
+        The scale matrix is this times the identity.
+    extra_df
+        The degrees of freedom, less the size of the matrix. At 2 the scale matrix is the mean.
+    """
+
+    scale: float = 1.0
+    extra_df: float = 2.0
+
+    def __post_init__(self) -> None:
+        check_between("scale", self.scale, 0)
+        check_between("extra_df", self.extra_df, -1)

@@ -1,0 +1,138 @@
+"""Summaries and convergence checks. The estimators are arviz-stats'."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mktbayes._arguments import suggest
+from mktbayes._errors import ConvergenceWarning, warn
+from mktbayes._types import Floats
+
+R_HAT_LIMIT = 1.01
+ESS_PER_CHAIN = 100
+FEWEST_DRAWS = 8  # for diagnostics of any kind
+
+
+def scalars(
+    posterior: xr.Dataset, var_names: str | Sequence[str] | None = None
+) -> Iterator[tuple[str, Floats]]:
+    """Each distinct scalar parameter: its label, and its draws by chain and draw."""
+    every = {str(name): dict(_entries(posterior[name])) for name in posterior.data_vars}
+    single = {label: draws for entries in every.values() for label, draws in entries.items()}
+    wanted = [var_names] if isinstance(var_names, str) else var_names
+    for name in every if wanted is None else wanted:
+        if name in every:
+            yield from every[name].items()
+        elif name in single:
+            yield name, single[name]
+        else:
+            known = single if "[" in name else every
+            raise ValueError(f"The fit has no parameter {name!r}. {suggest(name, known)}")
+
+
+def _entries(variable: xr.DataArray) -> Iterator[tuple[str, Floats]]:
+    values = variable.to_numpy()
+    labels = [variable.get_index(dim).astype(str) for dim in variable.dims[2:]]
+    offset = {"covariance": 0, "correlation": 1}.get(variable.attrs.get("symmetric", ""))
+    for index in np.ndindex(values.shape[2:]):
+        if offset is None or index[-1] >= index[-2] + offset:
+            inside = ", ".join(names[i] for names, i in zip(labels, index, strict=True))
+            name = f"{variable.name}[{inside}]" if index else str(variable.name)
+            yield name, values[(slice(None), slice(None), *index)]
+
+
+def _stats() -> Any:
+    from arviz_stats.base import array_stats  # slow to import
+
+    return array_stats
+
+
+def _measurable(draws: Floats) -> bool:
+    """Chains start apart, so a parameter with one value throughout is fixed by the model."""
+    return draws.shape[1] >= FEWEST_DRAWS and bool(draws.min() < draws.max())
+
+
+def r_hat(draws: Floats) -> float:
+    if not _measurable(draws):
+        return np.nan
+    if len(draws) == 1:
+        draws = draws[0, draws.size % 2 :].reshape(2, -1)
+    return float(_stats().rhat(draws))
+
+
+def ess(draws: Floats, method: str = "bulk") -> float:
+    prob = (0.05, 0.95) if method == "tail" else None
+    return float(_stats().ess(draws, method=method, prob=prob)) if _measurable(draws) else np.nan
+
+
+def mcse(draws: Floats) -> float:
+    if not _measurable(draws):
+        return np.nan
+    # arviz-stats takes draws that span under 1e-15 for constant, whatever their unit.
+    spread = draws.std()
+    return float(spread * _stats().mcse(draws / spread))
+
+
+def hdi(draws: Floats, prob: float) -> tuple[float, float]:
+    low, high = _stats().hdi(draws.ravel(), prob)
+    return float(low), float(high)
+
+
+def geweke_z(draws: Floats) -> float:
+    """The mean of all chains' first tenths against that of their last halves."""
+    early, late = draws[:, : draws.shape[1] // 10], draws[:, draws.shape[1] // 2 :]
+    error = np.hypot(mcse(early), mcse(late))
+    return np.nan if np.isnan(error) else float((early.mean() - late.mean()) / error)
+
+
+def summarise(
+    posterior: xr.Dataset, var_names: str | Sequence[str] | None, prob: float, geweke: bool
+) -> pd.DataFrame:
+    columns = ["mean", "sd", "hdi_low", "hdi_high", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+    rows = {
+        name: [
+            draws.mean(),
+            draws.std(ddof=1) if draws.size > 1 else np.nan,
+            *hdi(draws, prob),
+            mcse(draws),
+            ess(draws),
+            ess(draws, "tail"),
+            r_hat(draws),
+            *([geweke_z(draws)] if geweke else []),
+        ]
+        for name, draws in scalars(posterior, var_names)
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns + ["geweke_z"] * geweke)
+
+
+def check_convergence(posterior: xr.Dataset) -> None:
+    if posterior.sizes["draw"] < FEWEST_DRAWS:
+        warn("There are too few draws to check convergence. Raise draws=.", ConvergenceWarning)
+        return
+    table = pd.DataFrame(
+        {name: {"r_hat": r_hat(draws), "ess": ess(draws)} for name, draws in scalars(posterior)}
+    ).T
+    wanted = ESS_PER_CHAIN * posterior.sizes["chain"]
+    apart = table.r_hat[table.r_hat > R_HAT_LIMIT].sort_values(ascending=False)
+    slow = table.ess[table.ess < wanted].sort_values()
+    findings = [
+        f"{problem} for {len(worst)} of {len(table)} parameters, worst "
+        + ", ".join(f"{name} ({value:{style}})" for name, value in worst.head(3).items())
+        + "."
+        for problem, worst, style in [
+            (f"R-hat is over {R_HAT_LIMIT}", apart, ".3f"),
+            (f"There are under {wanted} effective draws", slow, ".0f"),
+        ]
+        if len(worst)
+    ]
+    if findings:
+        factor = max(2, int(np.ceil(2 * wanted / table.ess.min())))
+        warn(
+            f"{' '.join(findings)} Try a run {factor} times as long, by raising thin= or draws=, "
+            "and tune= with it. If fit.plot_trace() then shows chains that stay apart, the "
+            "posterior may have several modes: simplify the model or tighten its priors.",
+            ConvergenceWarning,
+        )

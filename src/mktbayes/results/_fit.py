@@ -1,0 +1,139 @@
+"""The result of sampling."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mktbayes._arguments import check_between, import_extra
+from mktbayes.results import _diagnostics, _plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Draws(NamedTuple):
+    posterior: xr.Dataset
+    units: xr.Dataset
+    # By chain, with a "draws" coordinate that says how many draws each chain's figures cover.
+    unit_means: xr.Dataset
+    unit_variances: xr.Dataset
+
+
+class Fit:
+    """A posterior, labelled with the user's names and in the user's units.
+
+    A model's `fit` makes one; it is not built by hand.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    posterior
+        Draws of the population's parameters, with dims `chain`, `draw` and their own.
+    units
+        Draws of the units' own parameters. Its `draw` labels are a subset of the posterior's.
+    seed
+        The seed, also when it was drawn. It repeats the fit.
+    interrupted
+        Whether sampling stopped early.
+    n_rows, n_dropped
+        Rows of the table that were used, and that `missing="drop"` left out.
+    """
+
+    def __init__(
+        self, model: Any, draws: Draws, *, seed: int, interrupted: bool, n_rows: int, n_dropped: int
+    ) -> None:
+        self.model = model
+        self.posterior = draws.posterior
+        self.units = draws.units
+        self.seed = seed
+        self.interrupted = interrupted
+        self.n_rows = n_rows
+        self.n_dropped = n_dropped
+        self._unit_means = draws.unit_means
+        self._unit_variances = draws.unit_variances
+
+    @property
+    def unit_means(self) -> xr.Dataset:
+        """Posterior means of the units' parameters, from all draws, whatever `unit_draws` was."""
+        return self._pool(self._unit_means)
+
+    @property
+    def unit_sds(self) -> xr.Dataset:
+        """Their posterior standard deviations, likewise."""
+        return self._pool(self._unit_variances + (self._unit_means - self.unit_means) ** 2) ** 0.5
+
+    def _pool(self, by_chain: xr.Dataset) -> xr.Dataset:
+        weights = self._unit_means["draws"] / self._unit_means["draws"].sum()
+        return (by_chain * weights).sum("chain")
+
+    def summary(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        prob: float = 0.95,
+        geweke: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each parameter, with its estimate and its diagnostics.
+
+        The columns are `mean`, `sd`, the highest-density interval from `hdi_low` to `hdi_high`,
+        `mcse` (of the mean), `ess_bulk`, `ess_tail` and `r_hat`. A symmetric matrix's entries
+        appear once. R-hat of a single chain compares its quarters.
+
+        Parameters
+        ----------
+        var_names
+            Variables, such as "outcome_coef", or rows, such as "outcome_coef[price]".
+        prob
+            The interval's probability.
+        geweke
+            Add `geweke_z`, which compares the chains' first tenths with their last halves.
+        """
+        check_between("prob", prob, 0, 1)
+        return _diagnostics.summarise(self.posterior, var_names, prob, geweke)
+
+    def to_arviz(self) -> Any:
+        """The groups `posterior` and `units`, in the container that the installed ArviZ takes.
+
+        That is `InferenceData` before ArviZ 1, and `xarray.DataTree` from then on.
+        """
+        arviz = import_extra("arviz", "plot")
+        groups = {"posterior": self.posterior.copy()}
+        if self.units.data_vars and self.units.sizes["draw"]:
+            groups["units"] = self.units.copy()
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xr.DataTree.from_dict(groups)
+
+    def plot_trace(
+        self, var_names: str | Sequence[str] | None = None, *, ax: Any = None
+    ) -> "np.ndarray[Any, Any]":
+        """Plot each chain's draws in order, a panel for each parameter. Returns an array of Axes.
+
+        By default, the six parameters with the fewest effective draws. `ax` is an Axes for each.
+        """
+        return _plots.trace(self.posterior, var_names, ax)
+
+    def plot_forest(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        prob: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot posterior means with their 50% and `prob` highest-density intervals.
+
+        By default, every parameter that is not part of a covariance or correlation matrix.
+        """
+        check_between("prob", prob, 0, 1)
+        return _plots.forest(self.posterior, var_names, prob, ax)
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        return (
+            f"<Fit of {type(self.model).__name__} to {self.n_rows:,} rows: chains={sizes['chain']}, "
+            f"draws={sizes['draw']}, seed={self.seed}{', interrupted' * self.interrupted}>"
+        )

@@ -1,0 +1,69 @@
+"""Trace and forest plots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from mktbayes._arguments import import_extra
+from mktbayes.results._diagnostics import ess, hdi, scalars
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DEFAULT_TRACES = 6
+
+
+def new_axes(rows: int, height: float) -> "np.ndarray[Any, Any]":
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    _, axes = pyplot.subplots(
+        rows, figsize=(8, height), sharex=True, squeeze=False, layout="constrained"
+    )
+    return np.ravel(axes)
+
+
+def trace(
+    posterior: xr.Dataset, var_names: str | Sequence[str] | None, ax: Any
+) -> "np.ndarray[Any, Any]":
+    chosen = list(scalars(posterior, var_names))
+    if var_names is None:
+        chosen.sort(key=lambda entry: np.nan_to_num(ess(entry[1]), nan=np.inf))
+        chosen = chosen[: DEFAULT_TRACES if ax is None else np.size(ax)]
+    axes = new_axes(len(chosen), 0.9 + 1.3 * len(chosen)) if ax is None else np.ravel(ax)
+    if len(axes) != len(chosen):
+        raise ValueError(f"ax has {len(axes)} Axes, but there are {len(chosen)} parameters to plot")
+    labels = [f"chain {number}" for number in posterior["chain"].to_numpy()]
+    for panel, (name, draws) in zip(axes, chosen, strict=True):
+        for label, chain in zip(labels, draws, strict=True):
+            panel.plot(posterior["draw"], chain, linewidth=0.6, alpha=0.75, label=label)
+        panel.set_title(name, loc="left", fontsize="medium", parse_math=False)
+        panel.margins(x=0)
+    axes[-1].set_xlabel("draw")
+    if ax is None and len(labels) <= 10:
+        legend = axes[0].figure.legend(
+            axes[0].lines, labels, loc="outside upper right", ncols=5, frameon=False
+        )
+        for line in legend.get_lines():
+            line.set_linewidth(2)
+    return axes
+
+
+def forest(
+    posterior: xr.Dataset, var_names: str | Sequence[str] | None, prob: float, ax: "Axes | None"
+) -> "Axes":
+    if var_names is None:
+        var_names = [str(name) for name in posterior if "symmetric" not in posterior[name].attrs]
+    chosen = dict(scalars(posterior, var_names))
+    panel: Axes = new_axes(1, 1 + 0.27 * len(chosen))[0] if ax is None else ax
+    places = np.arange(len(chosen))
+    panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    for share, width in [(prob, 1.2), (0.5, 3.5)]:
+        low, high = np.transpose([hdi(draws, share) for draws in chosen.values()])
+        panel.hlines(places, low, high, color="C0", linewidth=width)
+    means = [draws.mean() for draws in chosen.values()]
+    panel.plot(means, places, "o", color="C0", markerfacecolor="white", markersize=4)
+    panel.set_yticks(places, list(chosen), parse_math=False)
+    panel.set_ylim(len(chosen) - 0.5, -0.5)
+    panel.set_xlabel(f"posterior mean, with 50% and {100 * prob:g}% intervals")
+    return panel

@@ -1,0 +1,76 @@
+"""One chain, and what a family must supply to have it run."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mktbayes._core import STREAM_WORDS
+from mktbayes._errors import SamplingError
+from mktbayes._types import Floats
+from mktbayes.sampling._record import Record
+from mktbayes.sampling._settings import Settings
+
+State = dict[str, NDArray[Any]]
+
+
+class Kernel(Protocol):
+    def advance(self, sweeps: int, out: Floats) -> tuple[str, int] | None:
+        """Run whole sweeps, writing kept draws to `out`. On failure: the step, and a unit or -1."""
+
+
+class Sampler(Protocol):
+    """A model bound to its data. Chains share it, and nothing changes it."""
+
+    @property
+    def n_streams(self) -> int: ...
+
+    @property
+    def n_population_values(self) -> int: ...
+
+    @property
+    def n_unit_values(self) -> int: ...
+
+    def start(self, rng: np.random.Generator) -> State:
+        """A dispersed first state. The engine adds "streams"."""
+
+    def open(self, state: State, record: Record, threads: int) -> Kernel:
+        """A kernel that updates `state` and `record` in place, and remembers nothing else."""
+
+    def name_unit(self, unit: int) -> str: ...
+
+
+def keyed_seed(seed: int, chain: int, block: int) -> np.random.SeedSequence:
+    # Not SeedSequence.spawn, whose result depends on how often it was called before.
+    return np.random.SeedSequence(seed, spawn_key=(chain, block))
+
+
+class Chain:
+    """All of a chain, as plain arrays: `state`, `record` and `draws`."""
+
+    def __init__(self, sampler: Sampler, settings: Settings, number: int) -> None:
+        self.sampler = sampler
+        self.number = number
+        first, *blocks = (
+            keyed_seed(settings.seed, number, block) for block in range(1 + sampler.n_streams)
+        )
+        self.state = sampler.start(np.random.default_rng(first))
+        self.state["streams"] = np.stack(
+            [block.generate_state(STREAM_WORDS, np.uint64) for block in blocks]
+        )
+        self.record = Record(settings, sampler.n_unit_values)
+        self.draws = np.empty((settings.draws, sampler.n_population_values))
+
+    def open(self, threads: int) -> Kernel:
+        return self.sampler.open(self.state, self.record, threads)
+
+    def advance(self, kernel: Kernel, sweeps: int) -> None:
+        failure = kernel.advance(sweeps, self.draws[self.record.draws :])
+        if failure:
+            step, unit = failure
+            at = f" for {self.sampler.name_unit(unit)}" if unit >= 0 else ""
+            raise SamplingError(
+                f"Chain {self.number} met a bad number in sweep {self.record.sweeps + 1}, while "
+                f"{step}{at}. Look for extreme values, for terms or equations that all but repeat "
+                "each other, and for priors far from the scale of the data."
+            )

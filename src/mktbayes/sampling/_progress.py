@@ -1,0 +1,94 @@
+"""Telling the user how far the chains are."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+
+LOG_FIRST_SECONDS = 10.0
+LOG_MOST_SECONDS = 600.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """What a `progress=` callback is given, about five times a second and once at the end.
+
+    Attributes
+    ----------
+    sweeps
+        Sweeps done so far, warm-up included, by chain number.
+    sweeps_per_chain
+        Sweeps that each chain will run.
+    tune
+        How many of those are warm-up.
+    seconds
+        Time since sampling began.
+    """
+
+    sweeps: Mapping[int, int]
+    sweeps_per_chain: int
+    tune: int
+    seconds: float
+
+    @property
+    def done(self) -> int:
+        """Sweeps done, over all chains."""
+        return sum(self.sweeps.values())
+
+    @property
+    def total(self) -> int:
+        """Sweeps to do, over all chains."""
+        return self.sweeps_per_chain * len(self.sweeps)
+
+
+Report = Callable[[Progress], object]
+ProgressOption = bool | Report | None
+
+
+@contextmanager
+def reporter(option: ProgressOption) -> Iterator[Report]:
+    if callable(option):
+        yield option
+    elif option not in (None, True, False):
+        raise TypeError(f"progress must be None, False or a function, not {option!r}")
+    elif option is False or sys.stderr is None:
+        yield lambda progress: None
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        from tqdm import tqdm
+
+        with tqdm(unit=" sweeps", unit_scale=True, smoothing=0.05) as bar:
+
+            def show(progress: Progress) -> None:
+                bar.total = progress.total
+                bar.set_description(_phase(progress), refresh=False)
+                bar.update(progress.done - bar.n)
+
+            yield show
+    else:
+        yield _LogLines()
+
+
+class _LogLines:
+    """Lines ever further apart, so that a run of days leaves a short log and a short run none."""
+
+    def __init__(self) -> None:
+        self.due = LOG_FIRST_SECONDS
+
+    def __call__(self, progress: Progress) -> None:
+        closing = progress.done == progress.total and self.due > LOG_FIRST_SECONDS
+        if not progress.done or (progress.seconds < self.due and not closing):
+            return
+        self.due = progress.seconds + min(progress.seconds, LOG_MOST_SECONDS)
+        left = progress.seconds * (progress.total / progress.done - 1)
+        print(
+            f"mktbayes: {_phase(progress)}, {progress.done:,} of {progress.total:,} sweeps, "
+            f"{timedelta(seconds=round(progress.seconds))} gone, "
+            f"{timedelta(seconds=round(left))} left",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
+def _phase(progress: Progress) -> str:
+    return "warming up" if min(progress.sweeps.values()) < progress.tune else "sampling"

@@ -1,0 +1,29 @@
+"""What a chain keeps besides its population draws. _core/chain.pxd fills it."""
+
+import numpy as np
+
+from mktbayes._types import Floats, Ints
+from mktbayes.sampling._settings import Settings
+
+
+class Record:
+    def __init__(self, settings: Settings, n_unit_values: int) -> None:
+        self.tune = settings.tune
+        self.thin = settings.thin
+        self.clock = np.array([0, 0, 0, 1], dtype=np.int64)
+        self.unit_draws = np.empty((min(settings.unit_draws, settings.draws), n_unit_values))
+        self.unit_mean: Floats = np.zeros(n_unit_values)
+        self.unit_squares: Floats = np.zeros(n_unit_values)
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.clock[0])
+
+    @property
+    def draws(self) -> int:
+        return int(self.clock[1])
+
+    @property
+    def unit_draw_numbers(self) -> Ints:
+        """The population draw that each stored row of `unit_draws` goes with."""
+        return np.arange(self.clock[2]) * self.clock[3]

@@ -1,0 +1,185 @@
+"""The data as the compiled sweep reads them: four units side by side, one to a vector lane.
+
+Units of like size form a *bundle*. A *step* is one occasion of each of the four, and has a *slot*
+for each visit, as many as its busiest lane needs. What a lane lacks is zero, with pattern 0, which
+observes nothing. Bundles form *blocks*, each with its own random stream. The blocks depend on the
+data alone, so the draws do not depend on how many threads share them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mktbayes._core import LANES
+from mktbayes._types import Floats, Ints
+from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._observations import Observations
+
+STEPS_A_BLOCK = 200  # at least
+MOST_BLOCKS = 64
+STEPS_A_POOLED_BUNDLE = 128
+
+
+@dataclass(frozen=True)
+class Layout:
+    """See `Data` in _core/tobit_chain.pxi for the shapes. Floats have a last axis of lanes."""
+
+    first_bundle: Ints
+    first_step: Ints
+    first_slot: Ints
+    selection_design: Floats
+    side: Floats
+    outcome_design: Floats
+    outcome: Floats
+    moderators: Floats
+    unit_at: Ints
+    pattern: Ints
+    residual_at: Ints
+    equation_at: Ints
+    pattern_count: Ints
+    first_group: Ints
+
+
+def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
+    stores = len(seen.stores)
+    spends = seen.visit & (seen.outcome is not None)
+    pattern, equation_at = _find_patterns(seen, spends)
+    visits = (equation_at[pattern, stores:] >= 0).sum(axis=1)
+    if coefficients.n_random:
+        step, lane, first_step, unit_at = _place_by_unit(seen, pattern, visits)
+    else:
+        step, lane, first_step, unit_at = _place_pooled(pattern, visits)
+    steps = int(first_step[-1])
+
+    def by_step(values: Ints, dtype: type = np.int64) -> Ints:
+        out: Ints = np.zeros((steps, LANES), dtype)
+        out[step, lane] = values
+        return out
+
+    first_slot = _starts(by_step(visits).max(axis=1))
+    row_step, row_lane = step[seen.occasion], lane[seen.occasion]
+    spread = coefficients.applied(coefficients.terms).spread[np.argsort(coefficients.column)]
+
+    side = np.ones((steps, stores, LANES))
+    side[row_step, seen.store, row_lane] = np.where(seen.visit, 1, -1)
+    terms = len(seen.selection.names)
+    selection_design = _aligned_zeros((steps * stores, terms))
+    _fill(
+        selection_design, row_step * stores + seen.store, row_lane, 0, seen.selection.values,
+        spread[stores : stores + terms],
+    )  # fmt: skip
+
+    outcome_design = _aligned_zeros((first_slot[-1], len(spread) - stores - terms))
+    outcome = _aligned_zeros((first_slot[-1],))
+    if seen.outcome:
+        slot = first_slot[row_step[spends]] + _rank_within(seen.occasion[spends])
+        slot_lane = row_lane[spends]
+        outcome_design[slot, seen.store[spends], slot_lane] = 1
+        _fill(
+            outcome_design, slot, slot_lane, stores, seen.outcome.values, spread[2 * stores + terms :]
+        )
+        centre, size = coefficients.applied(coefficients.response)
+        outcome[slot, slot_lane] = (seen.response - centre) / size
+
+    # Residuals are filed by pattern, four to a group. Group 0 takes those of the empty lanes.
+    count = np.bincount(pattern, minlength=len(equation_at))
+    first_group = _starts(np.maximum(-(-count // LANES), 1))
+    rank = _rank_within(pattern)
+    group_size = equation_at.shape[1] * LANES
+    return Layout(
+        first_bundle=_find_blocks(first_step),
+        first_step=first_step,
+        first_slot=first_slot,
+        selection_design=selection_design.reshape(steps, stores, terms, LANES),
+        side=side,
+        outcome_design=outcome_design,
+        outcome=outcome,
+        moderators=_moderators_by_bundle(seen, coefficients, unit_at),
+        unit_at=unit_at,
+        pattern=by_step(pattern, np.int32),
+        residual_at=by_step((first_group[pattern] + rank // LANES) * group_size + rank % LANES),
+        equation_at=equation_at,
+        pattern_count=count.astype(np.int64),
+        first_group=first_group,
+    )
+
+
+def _find_patterns(seen: Observations, spends: np.ndarray) -> tuple[Ints, Ints]:
+    """Each occasion's pattern, and for the patterns that occur the equation at each place."""
+    stores = len(seen.stores)
+    status = np.zeros((seen.occasion[-1] + 2, stores), dtype=np.uint8)  # the first row stays empty
+    status[seen.occasion + 1, seen.store] = 1 + spends
+    _, first, pattern = np.unique(
+        status.view(f"V{stores}").ravel(), return_index=True, return_inverse=True
+    )
+    kinds = status[first]
+    equation_at = np.where(kinds > 0, np.arange(stores), -1)
+    if seen.outcome:
+        visited = np.argsort(kinds != 2, axis=1, kind="stable")
+        filled = np.take_along_axis(kinds, visited, axis=1) == 2
+        equation_at = np.hstack([equation_at, np.where(filled, stores + visited, -1)])
+    return pattern[1:], equation_at.astype(np.int32)
+
+
+def _place_by_unit(seen: Observations, pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    unit = np.empty_like(pattern)
+    unit[seen.occasion] = seen.unit
+    length = np.bincount(unit)
+    order = np.lexsort([-np.bincount(unit, visits), -length])
+    unit_at = np.full((-(-len(order) // LANES), LANES), -1, dtype=np.int64)
+    unit_at.flat[: len(order)] = order
+    first_step = _starts(length[unit_at[:, 0]])
+    bundle, lane = np.divmod(np.argsort(order)[unit], LANES)
+    return first_step[bundle] + _rank_within(unit, -visits, pattern), lane, first_step, unit_at
+
+
+def _place_pooled(pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """Without random effects any occasion can go anywhere, so like patterns go together."""
+    step, lane = np.divmod(np.argsort(np.lexsort([pattern, visits])), LANES)
+    steps = step.max() + 1
+    first_step = np.append(np.arange(0, steps, STEPS_A_POOLED_BUNDLE), steps).astype(np.int64)
+    return step, lane, first_step, np.full((len(first_step) - 1, LANES), -1, dtype=np.int64)
+
+
+def _find_blocks(first_step: Ints) -> Ints:
+    """A power of two of them, of about equal length."""
+    blocks = 2 ** int(np.log2(np.clip(first_step[-1] // STEPS_A_BLOCK, 1, MOST_BLOCKS)))
+    edges = np.searchsorted(first_step, np.linspace(0, first_step[-1], blocks + 1))
+    return np.unique(edges).astype(np.int64)
+
+
+def _moderators_by_bundle(seen: Observations, coefficients: Coefficients, unit_at: Ints) -> Floats:
+    if not coefficients.n_random:
+        return np.ones((len(unit_at), 1, LANES))
+    spread = coefficients.applied(coefficients.moderators).spread
+    traits = np.zeros((len(seen.units) + 1, 1 + len(spread)))  # the last row is for empty lanes
+    traits[:-1, 0] = 1
+    traits[:-1, 1:] = (seen.moderators.values - coefficients.moderators.centre) / spread
+    return np.ascontiguousarray(traits[unit_at].transpose(0, 2, 1))
+
+
+def _fill(
+    design: Floats, row: Ints, lane: Ints, first: int, values: Floats, spread: Floats
+) -> None:
+    design[row, first:, lane] = values
+    design[:, first:] /= spread[:, None]
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
+    """Zeros with a last axis of lanes, none of which straddles two cache lines."""
+    size = int(np.prod(shape)) * LANES
+    spare = np.zeros(size + LANES)
+    skip = -spare.ctypes.data // spare.itemsize % LANES
+    return spare[skip : skip + size].reshape(*shape, LANES)
+
+
+def _starts(lengths: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def _rank_within(group: Ints, *by: Ints) -> Ints:
+    """Each element's place in its group, in the order of `by` and then of position."""
+    order = np.lexsort([*by[::-1], group])
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order)) - _starts(np.bincount(group))[group[order]]
+    return rank

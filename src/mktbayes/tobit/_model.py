@@ -1,0 +1,131 @@
+"""The two estimators."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+from mktbayes._arguments import check_choice
+from mktbayes._estimator import Estimator
+from mktbayes.panel import Missing, Table
+from mktbayes.results import Fit
+from mktbayes.tobit._coefficients import arrange_coefficients
+from mktbayes.tobit._identification import check_design, warn_of_data, warn_of_posterior
+from mktbayes.tobit._observations import read_observations
+from mktbayes.tobit._priors import Priors
+from mktbayes.tobit._result import TobitLabeller
+from mktbayes.tobit._sampler import TobitSampler, make_sampler
+from mktbayes.tobit._specification import Specification, specify
+
+
+@dataclass(frozen=True)
+class _SelectionModel(Estimator):
+    _: KW_ONLY
+    unit: str | None = None
+    alternative: str | None = None
+    time: str | None = None
+    random: str | Sequence[str] | None = "auto"
+    moderators: str | None = None
+    identification: Literal["unit_diagonal", "rescale"] = "unit_diagonal"
+    priors: Priors = field(default_factory=Priors)
+    missing: Missing = "raise"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.random, list):
+            object.__setattr__(self, "random", tuple(self.random))
+        if self.priors is None:
+            object.__setattr__(self, "priors", Priors())
+        if not isinstance(self.priors, Priors):
+            raise TypeError(f"priors must be a mktbayes.tobit.Priors, not {self.priors!r}")
+        check_choice("identification", self.identification, "unit_diagonal", "rescale")
+        check_choice("missing", self.missing, "raise", "drop")
+        self._specify()
+
+    def _formulas(self) -> tuple[str | None, str]:
+        raise NotImplementedError
+
+    def _specify(self) -> Specification:
+        return specify(
+            *self._formulas(), self.unit, self.alternative, self.time, self.random, self.moderators
+        )
+
+    def _read(self, data: Any, missing: Missing) -> Table:
+        spec = self._specify()
+        return Table(data, spec.keys, spec.columns, missing)
+
+    def _prepare(self, table: Table) -> tuple[TobitSampler, TobitLabeller]:
+        spec = self._specify()
+        seen = read_observations(spec, table)
+        coefficients = arrange_coefficients(spec, seen, self.priors.scaled)
+        check_design(spec, seen, coefficients)
+        warn_of_data(spec, seen)
+        rescale = self.identification == "rescale"
+        sampler = make_sampler(seen, coefficients, self.priors, rescale)
+        return sampler, TobitLabeller(coefficients, seen.units, seen.stores, rescale)
+
+    def _review(self, fit: Fit) -> None:
+        warn_of_posterior(fit.posterior)
+
+
+@dataclass(frozen=True)
+class MultivariateTobit(_SelectionModel):
+    """The hierarchical multivariate type II Tobit of van Heerde, Gijsbrechts and Pauwels.
+
+    At each time a unit visits any of several alternatives, and an outcome such as log spending is
+    seen for those that it visits. All errors of one occasion are correlated. With no keys this is
+    Heckman's selection model.
+
+    The table has a row for each unit, time and alternative. An absent row is unobserved, which is
+    not the same as no visit. Without a visit, the outcome and its own terms are never read.
+
+    Parameters
+    ----------
+    outcome
+        A formula such as "log(spend) ~ price". Each alternative has its own intercept, and slopes
+        are shared: write `price:C(store)` for one by store.
+    selection
+        A formula such as "visit ~ price + feature", whose response is 0 or 1. It should have a
+        variable that `outcome` lacks.
+    unit, alternative, time
+        The key columns. `alternative` needs one of the other two.
+    random
+        What varies across units: "all", "intercepts", a list of terms (with the intercepts, and in
+        each equation that has the term), or None. "auto" is "all" when there are `unit` and
+        `time`, and otherwise None.
+    moderators
+        Traits of the units that shift the mean of all that varies, such as "income + C(region)".
+    identification
+        "unit_diagonal" holds the variance of each selection error at one. "rescale" is the
+        paper's way, which leaves them free and divides afterwards. That is a wider model, in which
+        each alternative multiplies the shared selection slopes by a factor of its own.
+    priors
+        A `mktbayes.tobit.Priors`.
+    missing
+        "raise" refuses rows with a missing or infinite value that the model needs. "drop" leaves
+        them out, and warns with their number.
+    """
+
+    outcome: str
+    selection: str
+
+    def _formulas(self) -> tuple[str, str]:
+        if self.outcome is None:
+            raise TypeError("outcome must be a formula. MultivariateProbit has none.")
+        return self.outcome, self.selection
+
+
+@dataclass(frozen=True)
+class MultivariateProbit(_SelectionModel):
+    """The hierarchical multivariate probit: `MultivariateTobit` without its outcome.
+
+    Parameters
+    ----------
+    selection
+        A formula such as "bought ~ price", whose response is 0 or 1.
+    unit, alternative, time, random, moderators, identification, priors, missing
+        As for `MultivariateTobit`.
+    """
+
+    selection: str
+
+    def _formulas(self) -> tuple[None, str]:
+        return None, self.selection

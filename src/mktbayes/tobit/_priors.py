@@ -1,0 +1,60 @@
+"""The Tobit's priors."""
+
+import math
+from dataclasses import dataclass
+
+from mktbayes._arguments import check_between
+from mktbayes.priors import HalfT, InverseWishart
+
+WEAK = HalfT()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Priors of `MultivariateTobit` and `MultivariateProbit`. The defaults are proper and weak.
+
+    Parameters
+    ----------
+    intercept_sd
+        Of the normal prior, centred on zero, on each mean intercept.
+    coef_sd
+        Likewise for each mean slope, and for each effect of a moderator.
+    error_cov
+        On the errors' covariance. Where a variance is held at one, only the prior's degrees of
+        freedom matter, through the correlations.
+    intercept_cov, coef_cov
+        On the covariances, across units, of the intercepts and of the slopes.
+    scaled
+        If True, the priors speak of standardised data: the outcome, every term and every
+        moderator has mean zero and standard deviation one. Units of measure then change nothing.
+        If False, they speak of the data as given, with only the moderators centred.
+    """
+
+    intercept_sd: float = 10.0
+    coef_sd: float = 5.0
+    error_cov: HalfT | InverseWishart = WEAK
+    intercept_cov: HalfT | InverseWishart = WEAK
+    coef_cov: HalfT | InverseWishart = WEAK
+    scaled: bool = True
+
+    def __post_init__(self) -> None:
+        check_between("intercept_sd", self.intercept_sd, 0)
+        check_between("coef_sd", self.coef_sd, 0)
+        for name in ("error_cov", "intercept_cov", "coef_cov"):
+            if not isinstance(getattr(self, name), HalfT | InverseWishart):
+                raise TypeError(f"{name} must be a mktbayes.priors.HalfT or InverseWishart")
+        if not isinstance(self.scaled, bool):
+            raise TypeError(f"scaled must be True or False, not {self.scaled!r}")
+
+    @classmethod
+    def paper(cls) -> "Priors":
+        """The priors of van Heerde, Gijsbrechts and Pauwels, which pull variances toward zero."""
+        wishart = InverseWishart(scale=0.001, extra_df=2)
+        return cls(
+            intercept_sd=math.sqrt(1000),
+            coef_sd=math.sqrt(1000),
+            error_cov=wishart,
+            intercept_cov=wishart,
+            coef_cov=wishart,
+            scaled=False,
+        )

@@ -1,0 +1,132 @@
+"""The Tobit as the chain engine sees it: priors as arrays, first states, and the kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+
+from mktbayes import _core
+from mktbayes._types import Floats, Ints
+from mktbayes.priors import HalfT
+from mktbayes.sampling import (
+    CovariancePrior,
+    Kernel,
+    Record,
+    State,
+    covariance_prior,
+    start_covariance,
+)
+from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._layout import Layout, lay_out
+from mktbayes.tobit._observations import Observations
+from mktbayes.tobit._priors import Priors
+
+
+@dataclass(frozen=True)
+class TobitSampler:
+    layout: Layout
+    coefficients: Coefficients
+    units: pd.Index
+    visit_rate: Floats
+    prior_precision: Floats
+    error_prior: CovariancePrior
+    intercept_prior: CovariancePrior
+    slope_prior: CovariancePrior
+    column_of: Ints
+    scale_of: Ints
+    error_updates: int
+
+    @property
+    def n_streams(self) -> int:
+        return len(self.layout.first_bundle)
+
+    @property
+    def n_population_values(self) -> int:
+        sizes = [len(p.rate) for p in (self.error_prior, self.intercept_prior, self.slope_prior)]
+        return self.coefficients.n_population + sum(size * (size + 1) // 2 for size in sizes)
+
+    @property
+    def n_unit_values(self) -> int:
+        return len(self.units) * self.coefficients.n_random
+
+    def start(self, rng: np.random.Generator) -> State:
+        coef = self.coefficients
+        intercepts, held = coef.n_intercepts, len(self.intercept_prior.rate)
+        # What one standard deviation of the response, for one of the term, is in the sampler.
+        size = np.where(coef.outcome, coef.response.spread, 1) / coef.to_user.spread
+        size /= coef.terms.spread
+        slopes = max(1, len(size) - intercepts)
+        index = size * rng.normal(0, np.where(coef.store >= 0, 0.5, 0.5 / np.sqrt(slopes)))
+        index[: len(self.visit_rate)] += ndtri(self.visit_rate)
+        index[len(self.visit_rate) : intercepts] += coef.response.centre * (not coef.scaled)
+        population = np.zeros(coef.n_population)
+        population[: len(index)] = coef.at_centre(-coef.terms.centre) @ index
+        # A slope on a term far from zero moves the level too, so it must start with less spread.
+        size *= coef.terms.spread / np.hypot(*coef.terms)
+        return {
+            "utility": np.zeros_like(self.layout.side),
+            "population": population,
+            "deviation": np.zeros((len(self.layout.unit_at), coef.n_random, _core.LANES)),
+            **start_covariance(rng, "errors", self.error_prior, size[:intercepts]),
+            **start_covariance(rng, "intercepts", self.intercept_prior, 0.5 * size[:held]),
+            **start_covariance(rng, "slopes", self.slope_prior, 0.2 * size[held : coef.n_random]),
+        }
+
+    def open(self, state: State, record: Record, threads: int) -> Kernel:
+        kernel: Kernel = _core.load("tobit").Kernel(self, state, record, threads)
+        return kernel
+
+    def name_unit(self, unit: int) -> str:
+        return f"{self.units.name}={self.units[unit]}"
+
+
+def make_sampler(
+    seen: Observations, coefficients: Coefficients, priors: Priors, rescale: bool
+) -> TobitSampler:
+    stores, random = len(seen.stores), coefficients.n_random
+    intercepts = min(coefficients.n_intercepts, random)
+    errors = covariance_prior(priors.error_cov, coefficients.n_intercepts)
+    # Free selection variances are not identified, so their prior's scale must not wander too.
+    errors.rate[:stores] = np.inf if rescale else 0
+    if rescale and isinstance(priors.error_cov, HalfT):
+        errors.scale[:stores] = priors.error_cov.df
+    scale_of = np.where(rescale & ~coefficients.outcome, np.maximum(coefficients.store, 0), -1)
+    layout = lay_out(seen, coefficients)
+    return TobitSampler(
+        layout=layout,
+        coefficients=coefficients,
+        units=seen.units,
+        visit_rate=(np.bincount(seen.store, seen.visit) + 0.5) / (np.bincount(seen.store) + 1),
+        prior_precision=_prior_precision(coefficients, priors),
+        error_prior=errors,
+        intercept_prior=covariance_prior(priors.intercept_cov, intercepts),
+        slope_prior=covariance_prior(priors.coef_cov, random - intercepts),
+        column_of=coefficients.column.astype(np.int32),
+        scale_of=scale_of[:random].astype(np.int32),
+        error_updates=_error_updates(layout, len(coefficients.names)),
+    )
+
+
+def _prior_precision(coefficients: Coefficients, priors: Priors) -> Floats:
+    """Independent normal priors, with the intercepts taken at the terms' means if scaled."""
+    centred = coefficients.at_centre(coefficients.applied(coefficients.terms).centre)
+    means = centred / np.where(coefficients.store >= 0, priors.intercept_sd, priors.coef_sd)[:, None]
+    shifts = centred[: coefficients.n_random, : coefficients.n_random] / priors.coef_sd
+    blocks = [means.T @ means] + [shifts.T @ shifts] * len(coefficients.moderator_names)
+    return np.ascontiguousarray(block_diag(*blocks))
+
+
+def _error_updates(layout: Layout, n_coef: int) -> int:
+    """How often a sweep fills in the unseen errors and redraws their covariance.
+
+    Each repeat undoes some of the drag of the filling in, so repeat while they cost little beside
+    the pass over the data. The costs are rough counts, never timings, which would vary the draws.
+    """
+    patterns, equations = layout.equation_at.shape
+    if (layout.equation_at[1:] >= 0).all():
+        return 1
+    one_update = (patterns + 2) * equations * (20 + 3 * equations)
+    one_pass = len(layout.side) * equations * (20 + n_coef + n_coef**2 / 16)
+    return int(np.clip(0.25 * one_pass / one_update, 1, 30))
