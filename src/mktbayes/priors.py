@@ -4,7 +4,29 @@ from dataclasses import dataclass
 
 from mktbayes._arguments import check_between
 
-__all__ = ["HalfT", "InverseWishart"]
+__all__ = ["LKJ", "HalfT", "InverseWishart"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LKJ:
+    """An LKJ prior on the correlation matrix, and half-t priors on the standard deviations.
+
+    Parameters
+    ----------
+    concentration
+        The density is the determinant to the power of this less one. At 1 it is flat over all
+        correlation matrices, and higher values favour small correlations.
+    scale, df
+        Of each standard deviation's half-t.
+    """
+
+    concentration: float = 1.0
+    scale: float = 1.0
+    df: float = 4.0
+
+    def __post_init__(self) -> None:
+        for name in ("concentration", "scale", "df"):
+            check_between(name, getattr(self, name), 0)
 
 
 @dataclass(frozen=True, kw_only=True)

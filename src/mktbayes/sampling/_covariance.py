@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mktbayes._types import Floats
-from mktbayes.priors import HalfT, InverseWishart
+from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.sampling._chain import State
 
 
@@ -13,9 +13,13 @@ class CovariancePrior(NamedTuple):
     df: float
     rate: Floats
     scale: Floats  # fixed where the rate is infinite, and otherwise only a start
+    concentration: float = 0
 
 
-def covariance_prior(prior: HalfT | InverseWishart, size: int) -> CovariancePrior:
+def covariance_prior(prior: LKJ | HalfT | InverseWishart, size: int) -> CovariancePrior:
+    if isinstance(prior, LKJ):
+        scale = np.full(size, float(prior.scale))
+        return CovariancePrior(prior.df, np.full(size, np.inf), scale, prior.concentration)
     if isinstance(prior, InverseWishart):
         return CovariancePrior(
             size + prior.extra_df, np.full(size, np.inf), np.full(size, float(prior.scale))

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from mktbayes._arguments import check_between
-from mktbayes.priors import HalfT, InverseWishart
+from mktbayes.priors import LKJ, HalfT, InverseWishart
 
+FLAT = LKJ()
 WEAK = HalfT()
 
 
@@ -20,8 +21,8 @@ class Priors:
     coef_sd
         Likewise for each mean slope, and for each effect of a moderator.
     error_cov
-        On the errors' covariance. Where a variance is held at one, only the prior's degrees of
-        freedom matter, through the correlations.
+        On the errors' covariance. A variance that is held at one has no prior, and the
+        correlations keep theirs.
     intercept_cov, coef_cov
         On the covariances, across units, of the intercepts and of the slopes.
     scaled
@@ -32,7 +33,7 @@ class Priors:
 
     intercept_sd: float = 10.0
     coef_sd: float = 5.0
-    error_cov: HalfT | InverseWishart = WEAK
+    error_cov: LKJ | HalfT | InverseWishart = FLAT
     intercept_cov: HalfT | InverseWishart = WEAK
     coef_cov: HalfT | InverseWishart = WEAK
     scaled: bool = True
@@ -40,7 +41,9 @@ class Priors:
     def __post_init__(self) -> None:
         check_between("intercept_sd", self.intercept_sd, 0)
         check_between("coef_sd", self.coef_sd, 0)
-        for name in ("error_cov", "intercept_cov", "coef_cov"):
+        if not isinstance(self.error_cov, LKJ | HalfT | InverseWishart):
+            raise TypeError("error_cov must be a mktbayes.priors.LKJ, HalfT or InverseWishart")
+        for name in ("intercept_cov", "coef_cov"):
             if not isinstance(getattr(self, name), HalfT | InverseWishart):
                 raise TypeError(f"{name} must be a mktbayes.priors.HalfT or InverseWishart")
         if not isinstance(self.scaled, bool):
