@@ -16,7 +16,7 @@ from setuptools.errors import CompileError, LinkError
 
 CORE = Path("src/_core")
 CHECKED = os.environ.get("MKTBAYES_CHECKED") == "1"
-FLAGS = ["-O3", "-fno-math-errno", "-Wno-psabi", "-g" if CHECKED else "-g0"]
+FLAGS = ["-O3", "-fno-math-errno", "-fno-wrapv", "-Wno-psabi", "-g" if CHECKED else "-g0"]
 
 
 class BuildWithOpenMP(build_ext):

@@ -14,14 +14,17 @@
 #define MB_LANES 4
 #define MB_INLINE static inline __attribute__((always_inline))
 
-typedef double mb_lanes __attribute__((vector_size(32), aligned(8), may_alias));
-typedef uint64_t mb_words __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double mb_lanes __attribute__((vector_size(32), aligned(8)));
+typedef uint64_t mb_words __attribute__((vector_size(32), aligned(8)));
 
 MB_INLINE mb_lanes mb_splat(double x) { return (mb_lanes){x, x, x, x}; }
 MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) { return (mb_lanes){a, b, c, d}; }
 MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
 MB_INLINE double mb_total(mb_lanes x) { return (x[0] + x[2]) + (x[1] + x[3]); }
 MB_INLINE mb_lanes mb_abs(mb_lanes x) { return (mb_lanes)((mb_words)x & (UINT64_MAX >> 1)); }
+
+/* Asks for memory that will be read soon. Any address is safe. */
+MB_INLINE void mb_prefetch(const mb_lanes *at) { __builtin_prefetch(at, 0, 2); }
 
 /* A mask is a value whose lanes are all ones or all zeros. Comparing with NaN gives zeros. */
 MB_INLINE mb_lanes mb_less(mb_lanes a, mb_lanes b) { return (mb_lanes)(a < b); }

@@ -14,6 +14,7 @@ cdef extern from "lanes.h" nogil:
     lanes sqrt_lanes "mb_sqrt"(lanes x)
     lanes at_most "mb_at_most"(lanes x, lanes limit)  # both keep a NaN in x
     lanes at_least "mb_at_least"(lanes x, lanes limit)
+    void prefetch "mb_prefetch"(const lanes* at)
 
     lanes less "mb_less"(lanes a, lanes b)
     lanes both "mb_both"(lanes a, lanes b)
@@ -31,3 +32,11 @@ cdef inline int first_lane(int bits) noexcept nogil:
         if bits >> lane & 1:
             return lane
     return -1
+
+
+cdef inline const lanes* prefetch_run(const lanes* at, Py_ssize_t n) noexcept nogil:
+    """Asks for n values that will be read soon, and returns the place after them."""
+    cdef Py_ssize_t i
+    for i in range(0, n, 2):
+        prefetch(at + i)
+    return at + n

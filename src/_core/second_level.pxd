@@ -16,9 +16,9 @@ from lane_matrix cimport (
     SUBTRACT, add_scaled_lanes, clear_lanes, dot_lanes, eliminate, plain, product, product_band,
     solve_upper, solve_upper_transposed, transposed,
 )
-from lanes cimport lanes, splat, total
+from lanes cimport LANES, lanes, splat, total
 from small_matrix cimport add_scaled, copy, dot, draw_gaussian, mirror_lower
-from streams cimport Stream, exponential, normal, normal_lanes
+from streams cimport Stream, exponential, fill_normal, normal
 
 
 cdef struct Level:
@@ -28,7 +28,7 @@ cdef struct Level:
     double* population  # state
     lanes* deviation  # state: bundle x random
     double* precision  # of the deviations: random x random
-    lanes* likelihood  # bundle x random x (coef + 1): precision, then shift
+    lanes* likelihood  # random x bundle x (coef + 1): precision, then shift
     lanes* factor  # bundle x random x random: of the deviations' posterior precision
 
 
@@ -100,7 +100,7 @@ cdef inline int integrate_units(
     cdef Py_ssize_t n = level.n_coef, random = level.n_random, width = random + n + 1
     cdef Py_ssize_t stride = level.n_population + 1, i, j, m, other, columns
     cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
-    cdef lanes* kept = level.likelihood + bundle * random * (n + 1)
+    cdef lanes* kept = level.likelihood + bundle * (n + 1)
     cdef lanes* factor = level.factor + bundle * random * random
     cdef lanes* whitened = work + random
     cdef lanes* row
@@ -108,7 +108,7 @@ cdef inline int integrate_units(
         for j in range(random):
             work[i * width + j] = likelihood[i * (n + 1) + j] + level.precision[i * random + j]
         for j in range(n + 1):
-            kept[i * (n + 1) + j] = likelihood[i * (n + 1) + j]
+            kept[i * level.n_bundles * (n + 1) + j] = likelihood[i * (n + 1) + j]
             whitened[i * width + j] = likelihood[i * (n + 1) + j]
     cdef int failed = eliminate(work, random, width)
     for i in range(random):
@@ -168,17 +168,18 @@ cdef inline void draw_deviations(
     Leaves in `likelihood` the shift of the deviations, which `draw_unit_covariance` needs.
     """
     cdef Py_ssize_t n = level.n_coef, random = level.n_random, i
-    cdef lanes* kept = level.likelihood + bundle * random * (n + 1)
+    cdef Py_ssize_t stride = level.n_bundles * (n + 1)
+    cdef lanes* kept = level.likelihood + bundle * (n + 1)
     cdef const lanes* factor = level.factor + bundle * random * random
     cdef lanes* deviation = level.deviation + bundle * random
     cdef lanes present = level.moderators[bundle * level.n_moderators]
     find_unit_means(level, bundle, work)
-    product(SUBTRACT, kept + n, n + 1, plain(kept, n + 1), work, 1, random, 1, n)
+    product(SUBTRACT, kept + n, stride, plain(kept, stride), work, 1, random, 1, n)
     for i in range(random):
-        deviation[i] = kept[i * (n + 1) + n]
+        deviation[i] = kept[i * stride + n]
     solve_upper_transposed(factor, deviation, random)
-    for i in range(random):
-        deviation[i] = deviation[i] + present * normal_lanes(stream)
+    fill_normal(stream, <double*>work, random * LANES)
+    add_scaled_lanes(deviation, present, work, random)
     solve_upper(factor, deviation, random)
 
 
@@ -233,7 +234,7 @@ cdef inline bint interweave(
 
     clear_lanes(sums, size * (size + 1))
     for bundle in range(level.n_bundles):
-        row = level.likelihood + (bundle * random + first + j) * (n + 1)
+        row = level.likelihood + ((first + j) * level.n_bundles + bundle) * (n + 1)
         deviation = level.deviation + bundle * random
         add_scaled_lanes(
             sums + size * size, row[n] - dot_lanes(row, deviation, random), deviation + first, size

@@ -104,6 +104,14 @@ cdef inline void solve_root_columns(
             x[i * columns + k] *= pivot
 
 
+cdef inline void invert_root(const double* root, double* out, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    clear(out, n * n)
+    for i in range(n):
+        out[i * n + i] = 1
+    solve_root_columns(root, out, n, n)
+
+
 cdef inline bint invert(double* a, double* work, Py_ssize_t n) noexcept nogil:
     """Replaces a positive definite matrix, given by its lower triangle, with its whole inverse.
 
@@ -112,10 +120,7 @@ cdef inline bint invert(double* a, double* work, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, k
     if not cholesky(a, n):
         return False
-    clear(work, n * n)
-    for i in range(n):
-        work[i * n + i] = 1
-    solve_root_columns(a, work, n, n)
+    invert_root(a, work, n)
     clear(a, n * n)
     for k in range(n):
         for i in range(k + 1):

@@ -37,33 +37,40 @@ cdef inline lanes exp_lanes(lanes x) noexcept nogil:
     return times_power_of_two(polynomial(MB_EXP, 11, rest), rounded)
 
 
-cdef inline lanes log_lanes(lanes x) noexcept nogil:
-    """For finite x > 1e-307."""
-    cdef lanes exponent
-    cdef lanes mantissa = split_exponent(x, &exponent)
-    cdef lanes ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * 0.6931471805599453 + ratio * polynomial(MB_LOG, 7, ratio * ratio)
+# The rest work on arrays, in several short loops: the processor overlaps the passes of a short
+# loop, but waits out the latency of a long one.
 
-
-cdef inline lanes scaled_tail(lanes x) noexcept nogil:
-    """Pr(Z > x) exp(x^2 / 2), for 0 <= x < 1e30."""
-    return polynomial(MB_TAIL_TOP, 9, x) / polynomial(MB_TAIL_BOTTOM, 10, x)
-
-
-cdef inline lanes smaller_tail(lanes x) noexcept nogil:
+cdef inline void find_smaller_tails(const lanes* x, lanes* out, Py_ssize_t n) noexcept nogil:
     """Pr(Z > |x|). Past 37 it stays at its value there, 6e-300."""
-    cdef lanes distance = at_most(abs_lanes(x), splat(37.0))
-    return scaled_tail(distance) * exp_lanes(distance * distance * -0.5)
+    cdef lanes distance
+    cdef Py_ssize_t i
+    for i in range(n):
+        distance = at_most(abs_lanes(x[i]), splat(37.0))
+        out[i] = exp_lanes(distance * distance * -0.5)
+    for i in range(n):
+        distance = at_most(abs_lanes(x[i]), splat(37.0))
+        out[i] = out[i] * polynomial(MB_TAIL_TOP, 9, distance) / polynomial(
+            MB_TAIL_BOTTOM, 10, distance
+        )
 
 
-cdef inline lanes tail_root(lanes above, lanes below) noexcept nogil:
-    """The first half of the quantile with these probabilities on its two sides, each > 2e-37."""
-    cdef lanes root = sqrt_lanes(log_lanes(at_most(above, below)) * -2.0)
-    return choose(less(below, above), -root, root)
+cdef inline lanes signed_tail(lanes above, lanes below) noexcept nogil:
+    """A quantile's two tail probabilities as one number: the smaller, negated if it is `below`."""
+    return choose(less(below, above), -below, above)
 
 
-cdef inline lanes quantile_at_root(lanes signed_root) noexcept nogil:
-    """The second half. Long loops run the halves apart, so that more of them overlap."""
-    cdef lanes root = abs_lanes(signed_root)
-    cdef lanes x = polynomial(MB_QUANTILE_TOP, 10, root) / polynomial(MB_QUANTILE_BOTTOM, 9, root)
-    return choose(less(signed_root, splat(0.0)), -x, x)
+cdef inline void find_quantiles(lanes* x, lanes* work, Py_ssize_t n) noexcept nogil:
+    """Replaces each `signed_tail`, of size over 2e-37, with its normal quantile."""
+    cdef lanes mantissa, exponent, root
+    cdef Py_ssize_t i
+    for i in range(n):
+        mantissa = split_exponent(abs_lanes(x[i]), &exponent)
+        work[i] = (mantissa - 1.0) / (mantissa + 1.0)
+    for i in range(n):
+        split_exponent(abs_lanes(x[i]), &exponent)
+        work[i] = sqrt_lanes(
+            exponent * -1.3862943611198906 - work[i] * 2.0 * polynomial(MB_LOG, 7, work[i] * work[i])
+        )
+    for i in range(n):
+        root = polynomial(MB_QUANTILE_TOP, 10, work[i]) / polynomial(MB_QUANTILE_BOTTOM, 9, work[i])
+        x[i] = choose(less(x[i], splat(0.0)), -root, root)

@@ -4,7 +4,7 @@ from libc.math cimport log, pow, sqrt
 from libc.string cimport memcpy
 
 from lanes cimport LANES, lanes
-from special cimport quantile_at_root, tail_root
+from special cimport find_quantiles, signed_tail
 
 
 cdef extern from "streams.h" nogil:
@@ -33,19 +33,20 @@ cdef inline double normal(Stream* stream) noexcept nogil:
     return x * sqrt(-2 * log(radius) / radius)
 
 
-cdef inline lanes normal_lanes(Stream* stream) noexcept nogil:
-    cdef lanes above = uniform_lanes(stream)
-    return quantile_at_root(tail_root(above, 1.0 - above))
-
-
 cdef inline void fill_normal(Stream* stream, double* out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, whole = n // LANES
-    cdef lanes last
-    for i in range(whole):
-        (<lanes*>out)[i] = normal_lanes(stream)
-    if n % LANES:
-        last = normal_lanes(stream)
-        memcpy(out + whole * LANES, &last, n % LANES * sizeof(double))
+    cdef lanes batch[16]
+    cdef lanes work[16]
+    cdef lanes above
+    cdef Py_ssize_t i, count
+    while n > 0:
+        count = min(n, 16 * LANES)
+        for i in range((count + LANES - 1) // LANES):
+            above = uniform_lanes(stream)
+            batch[i] = signed_tail(above, 1.0 - above)
+        find_quantiles(batch, work, (count + LANES - 1) // LANES)
+        memcpy(out, batch, count * sizeof(double))
+        out += count
+        n -= count
 
 
 cdef inline double gamma(Stream* stream, double shape) noexcept nogil:

@@ -12,7 +12,6 @@ covariance.pxd. The probit is the case with no outcome equations.
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcmp
 
 from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from chain cimport Family, Record, advance_chain, open_record
@@ -21,17 +20,19 @@ from covariance cimport (
     open_covariance,
 )
 from lane_matrix cimport (
-    ADD, SET, Operand, add_scaled_lanes, clear_lanes, plain, product, product_band, transposed,
+    ADD, SET, add_scaled_lanes, clear_lanes, dot_lanes, plain, product, product_band, product_tile,
+    transposed,
 )
 from lanes cimport (
-    LANES, abs_lanes, first_lane, lane_of, lanes, less, mask_bits, pack, splat, total,
+    LANES, abs_lanes, first_lane, lane_of, lanes, less, mask_bits, pack, prefetch_run, splat, total,
 )
 from second_level cimport (
     Level, draw_deviations, draw_population, draw_unit_covariance, find_unit_coefficients,
     integrate_units, open_level, set_unit_precision, total_sums,
 )
 from small_matrix cimport (
-    add_scaled, cholesky, clear, copy, dot, invert, pack_lower, solve_root, solve_root_transposed,
+    add_scaled, cholesky, clear, copy, dot, invert, invert_root, pack_lower, solve_root,
+    solve_root_transposed,
 )
 from streams cimport Stream, chi, fill_normal
 from truncated cimport draw_excess
@@ -39,6 +40,7 @@ from truncated cimport draw_excess
 include "tobit_chain.pxi"
 include "tobit_utilities.pxi"
 include "tobit_errors.pxi"
+include "tobit_likelihood.pxi"
 include "tobit_coefficients.pxi"
 
 
@@ -119,10 +121,21 @@ cdef Data open_data(layout) except *:
     data.outcome_design = as_lanes(layout.outcome_design, slots * data.outcome_columns)
     data.outcome = as_lanes(layout.outcome, slots)
     data.pattern = as_int32(layout.pattern, steps * LANES)
+    data.run_length = as_int64(layout.run_length, steps)
     data.residual_at = as_int64(layout.residual_at, steps * LANES)
     data.equation_at = as_int32(layout.equation_at, data.patterns * data.equations)
     data.pattern_count = as_int64(layout.pattern_count, data.patterns)
     data.first_group = as_int64(layout.first_group, data.patterns + 1)
+    data.is_tabulated = as_int32(layout.tabulated.steps, steps)
+    data.tabulated = len(layout.tabulated.occasions)
+    data.occasions = as_lanes(layout.tabulated.occasions, data.tabulated)
+    data.term_sums = as_lanes(
+        layout.tabulated.term_sums, data.tabulated * data.selection_terms * data.stores
+    )
+    data.term_products = as_lanes(
+        layout.tabulated.term_products,
+        data.tabulated * triangle(data.selection_terms) * triangle(data.stores),
+    )
     return data
 
 
@@ -169,7 +182,8 @@ cdef class Kernel:
         cdef Data* data = &chain.data
         cdef Py_ssize_t size = data.equations, random = chain.level.n_random, thread
         cdef Py_ssize_t population = chain.level.n_population
-        chain.pattern_precision = new_doubles(self.owner, data.patterns * size * size)
+        chain.utility_precision = new_lanes(self.owner, data.stores * data.stores)
+        chain.pattern_whitener = new_doubles(self.owner, data.patterns * size * size)
         chain.pattern_regression = new_doubles(self.owner, data.patterns * data.stores * (size + 2))
         chain.pattern_rows = new_doubles(self.owner, data.patterns * size * size)
         chain.residuals = new_lanes(self.owner, data.first_group[data.patterns] * size)

@@ -14,15 +14,23 @@ cdef struct Data:
     const int64_t* first_step  # by bundle
     const int64_t* first_slot  # by step
     const lanes* selection_design  # step x store x term
-    const lanes* side  # step x store: 1 for a visit, -1 for none
+    const lanes* side  # step x store: 1 for a visit, -1 for none, 0 for no row
     const lanes* outcome_design  # slot x column: store dummies, then terms
     const lanes* outcome  # slot
     const int32_t* pattern  # step x lane
+    const int64_t* run_length  # by step: for how many steps from here the patterns stay the same
     const int64_t* residual_at  # step x lane: where in `residuals` the occasion goes
     const int32_t* equation_at  # pattern x place, or -1
     const int64_t* pattern_count
     const int64_t* first_group  # by pattern
     const int32_t* column_of  # a coefficient of the second level -> its column in the designs
+
+    # Sums over the steps at which every lane has all its rows, or none.
+    const int32_t* is_tabulated  # by step
+    Py_ssize_t tabulated  # the number of bundles, or zero if no step is
+    const lanes* occasions  # bundle
+    const lanes* term_sums  # bundle x term x store
+    const lanes* term_products  # bundle x pair of terms x pair of stores, as lower triangles
 
 
 cdef struct Scratch:
@@ -41,7 +49,8 @@ cdef struct Chain:
     const int32_t* scale_of  # random coefficient -> the selection equation that scales it, or -1
 
     # Made anew in each sweep.
-    double* pattern_precision  # pattern x place x place
+    lanes* utility_precision  # store x store, the same in every lane
+    double* pattern_whitener  # pattern x place x place: the inverse of the covariance's root
     double* pattern_regression  # pattern x store x (place + 2): weights, sd, 1 / sd
     double* pattern_rows  # pattern x equation x equation: rows with the pattern's scatter
     lanes* residuals  # group x place: by pattern, four occasions to a group
@@ -55,16 +64,6 @@ cdef struct Chain:
 
 cdef inline Py_ssize_t visits_in(const Data* data, Py_ssize_t step) noexcept nogil:
     return data.first_slot[step + 1] - data.first_slot[step]
-
-
-cdef inline bint one_pattern(const int32_t* pattern) noexcept nogil:
-    return pattern[0] == pattern[1] == pattern[2] == pattern[3]
-
-
-cdef inline bint repeats_patterns(const Data* data, Py_ssize_t step) noexcept nogil:
-    return memcmp(
-        data.pattern + step * LANES, data.pattern + (step - 1) * LANES, LANES * sizeof(int32_t)
-    ) == 0
 
 
 cdef struct Lookup:

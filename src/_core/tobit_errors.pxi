@@ -140,33 +140,51 @@ cdef bint add_completed_scatter(
 
 
 cdef bint tabulate_patterns(Chain* chain) noexcept nogil:
-    """Each pattern's error precision, and each utility's regression on the rest of its occasion."""
+    """What the passes over the data need of the error covariance."""
     cdef const Data* data = &chain.data
-    cdef Py_ssize_t size = data.equations, p, i, j, seen
-    cdef Py_ssize_t* places = <Py_ssize_t*>chain.scratch.work
-    cdef double* inverse = chain.scratch.work + size
-    cdef const int32_t* equation
-    cdef double* precision
-    cdef double* regression
+    cdef Py_ssize_t stores = data.stores, p, i
+    cdef double* inverse = chain.scratch.work
     for p in range(data.patterns):
-        equation, seen = data.equation_at + p * size, list_places(data, p, places)
-        for i in range(seen):
-            for j in range(i + 1):
-                inverse[i * seen + j] = chain.errors.value[
-                    equation[places[i]] * size + equation[places[j]]
-                ]
-        if not invert(inverse, inverse + size * size, seen):
+        if not tabulate_pattern(chain, p):
             return fail(chain, "inverting the error covariance")
-        precision = chain.pattern_precision + p * size * size
-        for i in range(seen):
-            for j in range(seen):
-                precision[places[i] * size + places[j]] = inverse[i * seen + j]
-        for i in range(data.stores):
+    for i in range(stores):
+        copy(inverse + i * stores, chain.errors.value + i * data.equations, stores)
+    if not invert(inverse, inverse + stores * stores, stores):
+        return fail(chain, "inverting the error covariance")
+    for i in range(stores * stores):
+        chain.utility_precision[i] = splat(inverse[i])
+    return True
+
+
+cdef bint tabulate_pattern(Chain* chain, Py_ssize_t p) noexcept nogil:
+    """The pattern's whitener, and each utility's regression on the rest of its occasion."""
+    cdef const Data* data = &chain.data
+    cdef Py_ssize_t size = data.equations, i, j
+    cdef Py_ssize_t* places = <Py_ssize_t*>chain.scratch.work
+    cdef Py_ssize_t seen = list_places(data, p, places)
+    cdef double* root = chain.scratch.work + size
+    cdef double* inverse = root + size * size
+    cdef const int32_t* equation = data.equation_at + p * size
+    cdef double* whitener = chain.pattern_whitener + p * size * size
+    cdef double* regression
+    for i in range(seen):
+        for j in range(i + 1):
+            root[i * seen + j] = chain.errors.value[equation[places[i]] * size + equation[places[j]]]
+    if not cholesky(root, seen):
+        return False
+    invert_root(root, inverse, seen)
+    for i in range(seen):
+        for j in range(i + 1):
+            whitener[places[i] * size + places[j]] = inverse[i * seen + j]
+    for i in range(data.stores):
+        if equation[i] >= 0:
             regression = chain.pattern_regression + (p * data.stores + i) * (size + 2)
-            # A utility without a row is drawn all the same, and has no weight anywhere.
-            regression[size + 1] = sqrt(precision[i * size + i]) if equation[i] >= 0 else 1
+            clear(regression, size)
+            for j in range(i, places[seen - 1] + 1):
+                add_scaled(regression, whitener[j * size + i], whitener + j * size, j + 1)
+            regression[size + 1] = sqrt(regression[i])
             regression[size] = 1 / regression[size + 1]
             for j in range(size):
-                regression[j] = -precision[i * size + j] * regression[size] * regression[size]
+                regression[j] *= -regression[size] * regression[size]
             regression[i] = 0
     return True

@@ -1,7 +1,7 @@
 # The visit utilities, given everything else, with the unseen outcomes integrated out.
 
 cdef Py_ssize_t utility_work(const Chain* chain) noexcept nogil:
-    return 2 * chain.level.n_coef + CHUNK * (2 * chain.data.equations + 3)
+    return 2 * chain.level.n_coef + (CHUNK + 1) * (2 * chain.data.equations + 4)
 
 
 cdef bint draw_utilities(Chain* chain) noexcept nogil:
@@ -39,7 +39,7 @@ cdef int draw_chunk_utilities(
     """Redraws a store at a time, and files the residuals. Returns the lanes that went bad."""
     cdef const Data* data = &chain.data
     cdef Py_ssize_t stores = data.stores, places = data.equations, terms = data.selection_terms
-    cdef Py_ssize_t columns = data.outcome_columns, t, s, j, slot, used
+    cdef Py_ssize_t columns = data.outcome_columns, t, s, j, slot, used, run
     cdef Py_ssize_t slots = data.first_slot[first + steps] - data.first_slot[first]
     cdef lanes* utility = chain.utility + first * stores
     cdef const lanes* side = data.side + first * stores
@@ -49,12 +49,16 @@ cdef int draw_chunk_utilities(
     cdef lanes* start = index + CHUNK * places
     cdef lanes* scale = start + CHUNK
     cdef lanes* excess = scale + CHUNK
+    cdef lanes* weights = excess + 2 * CHUNK
     cdef lanes* row
-    cdef const int32_t* pattern
     cdef const int64_t* at
     cdef double* filed = <double*>chain.residuals
-    cdef lanes mean, other, check = splat(0.0)
+    cdef lanes pull, sd, inverse_sd, check = splat(0.0)
     cdef Lookup regression
+    # The next chunk's designs, fetched a little at a time while this one's draws are made.
+    cdef const lanes* next_selection = data.selection_design + (first + steps) * stores * terms
+    cdef const lanes* next_outcome = data.outcome_design + data.first_slot[first + steps] * columns
+    cdef Py_ssize_t outcome_share = slots * columns // (steps * stores) + 1
 
     product(
         SET, index, 1, plain(data.selection_design + first * stores * terms, terms),
@@ -73,27 +77,33 @@ cdef int draw_chunk_utilities(
             row[stores + j] = data.outcome[slot + j] - fitted[slot + j - data.first_slot[first]]
 
     for s in range(stores):
-        for t in range(steps):
+        t = 0
+        while t < steps:
             row, used = residual + t * places, stores + visits_in(data, first + t)
-            pattern = data.pattern + (first + t) * LANES
             regression = look_up(
-                chain.pattern_regression + s * (places + 2), stores * (places + 2), pattern
+                chain.pattern_regression + s * (places + 2), stores * (places + 2),
+                data.pattern + (first + t) * LANES,
             )
-            mean = index[t * stores + s]
-            if one_pattern(pattern):
-                other = splat(0.0)
-                for j in range(used // 2):
-                    mean = mean + row[2 * j] * regression.a[2 * j]
-                    other = other + row[2 * j + 1] * regression.a[2 * j + 1]
-                if used % 2:
-                    other = other + row[used - 1] * regression.a[used - 1]
-                mean = mean + other
+            run = min(data.run_length[first + t], steps - t)
+            if run < 3:
+                run = 1
+                pull = splat(0.0)
+                for j in range(used):
+                    pull = pull + row[j] * gather(regression, j)
+                start[t] = pull
             else:
                 for j in range(used):
-                    mean = mean + row[j] * gather(regression, j)
-            scale[t] = side[t * stores + s] * gather(regression, places)
-            start[t] = -side[t * stores + s] * gather(regression, places + 1) * mean
-        draw_excess(stream, start, excess, steps)
+                    weights[j] = gather(regression, j)
+                product(SET, start + t, 1, plain(row, places), weights, 1, run, 1, used)
+            sd, inverse_sd = gather(regression, places), gather(regression, places + 1)
+            for j in range(t, t + run):
+                scale[j] = side[j * stores + s] * sd
+                start[j] = -side[j * stores + s] * inverse_sd * (index[j * stores + s] + start[j])
+            t += run
+            if terms > 4:
+                next_selection = prefetch_run(next_selection, run * terms)
+                next_outcome = prefetch_run(next_outcome, run * outcome_share)
+        draw_excess(stream, start, excess, excess + CHUNK, steps)
         for t in range(steps):
             utility[t * stores + s] = scale[t] * excess[t]
             residual[t * places + s] = utility[t * stores + s] - index[t * stores + s]

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, NAN, hypot
 
 from lanes cimport LANES, at_least, choose, lanes, less, mask_bits, splat
-from special cimport quantile_at_root, smaller_tail, tail_root
+from special cimport find_quantiles, find_smaller_tails, signed_tail
 from streams cimport Stream, exponential, normal, uniform, uniform_lanes
 
 
@@ -55,26 +55,24 @@ cdef inline double truncated_normal(
 
 
 cdef inline void invert_above(
-    Stream* stream, const lanes* start, lanes* out, Py_ssize_t n
+    Stream* stream, const lanes* start, lanes* out, lanes* work, Py_ssize_t n
 ) noexcept nogil:
     """Z given Z > start. Valid where start <= INVERSION_REACH."""
     cdef Stream local = stream[0]
-    cdef lanes tail, u, negative, zero = splat(0.0)
+    cdef lanes tail, u, negative
     cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = smaller_tail(start[i])
+    find_smaller_tails(start, out, n)
     for i in range(n):
         tail = out[i]
         u = uniform_lanes(&local)
-        negative = less(start[i], zero)
+        negative = less(start[i], splat(0.0))
         # Both sides of the draw are sums of positive terms, so neither loses its small digits.
-        out[i] = tail_root(
+        out[i] = signed_tail(
             u * choose(negative, 1.0 - tail, tail),
             (1.0 - u) + u * choose(negative, tail, 1.0 - tail),
         )
-    for i in range(n):
-        out[i] = quantile_at_root(out[i])
     stream[0] = local
+    find_quantiles(out, work, n)
 
 
 cdef inline void invert_between(
@@ -85,32 +83,29 @@ cdef inline void invert_between(
     Valid where start <= INVERSION_REACH and the interval is not so narrow that its mass cancels.
     """
     cdef Stream local = stream[0]
-    cdef lanes tail, u, negative, mass, zero = splat(0.0)
+    cdef lanes tail, u, negative, mass
     cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = smaller_tail(start[i])
-    for i in range(n):
-        work[i] = smaller_tail(end[i])
+    find_smaller_tails(start, out, n)
+    find_smaller_tails(end, work, n)
     for i in range(n):
         tail = out[i]
         u = uniform_lanes(&local)
-        negative = less(start[i], zero)
+        negative = less(start[i], splat(0.0))
         mass = choose(negative, 1.0 - tail, tail) - work[i]
-        out[i] = tail_root(
+        out[i] = signed_tail(
             work[i] + u * mass, choose(negative, tail, 1.0 - tail) + (1.0 - u) * mass
         )
-    for i in range(n):
-        out[i] = quantile_at_root(out[i])
     stream[0] = local
+    find_quantiles(out, work, n)
 
 
 cdef inline void draw_excess(
-    Stream* stream, const lanes* start, lanes* out, Py_ssize_t n
+    Stream* stream, const lanes* start, lanes* out, lanes* work, Py_ssize_t n
 ) noexcept nogil:
     """Z - start given Z > start, for any start: a probit's latent utility, in sd from zero."""
     cdef Py_ssize_t i
     cdef int lane, far
-    invert_above(stream, start, out, n)
+    invert_above(stream, start, out, work, n)
     for i in range(n):
         out[i] = at_least(out[i] - start[i], splat(0.0))
         far = mask_bits(less(splat(INVERSION_REACH), start[i]))

@@ -95,7 +95,7 @@ cdef Py_ssize_t draw_batch(
     if bounded:
         invert_between(stream, start, end, out, work, n)
     else:
-        invert_above(stream, start, out, n)
+        invert_above(stream, start, out, work, n)
 
     for i in range(n):
         out[i] = at_most(at_least(mean[i] + scale[i] * out[i], lower[i]), upper[i])

@@ -13,6 +13,7 @@ from mktbayes._types import Floats
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
+CHECKED = 2000  # draws a chain, at least
 FEWEST_DRAWS = 8  # for diagnostics of any kind
 
 
@@ -112,6 +113,8 @@ def check_convergence(posterior: xr.Dataset) -> None:
     if posterior.sizes["draw"] < FEWEST_DRAWS:
         warn("There are too few draws to check convergence. Raise draws=.", ConvergenceWarning)
         return
+    # Thinning loses little of a slow chain's information, and bounds the time that this takes.
+    posterior = posterior.isel(draw=slice(None, None, max(1, posterior.sizes["draw"] // CHECKED)))
     table = pd.DataFrame(
         {name: {"r_hat": r_hat(draws), "ess": ess(draws)} for name, draws in scalars(posterior)}
     ).T

@@ -14,6 +14,7 @@ from mktbayes._core import LANES
 from mktbayes._types import Floats, Ints
 from mktbayes.tobit._coefficients import Coefficients
 from mktbayes.tobit._observations import Observations
+from mktbayes.tobit._tabulated import Tabulated, tabulate
 
 STEPS_A_BLOCK = 200  # at least
 MOST_BLOCKS = 64
@@ -34,10 +35,12 @@ class Layout:
     moderators: Floats
     unit_at: Ints
     pattern: Ints
+    run_length: Ints
     residual_at: Ints
     equation_at: Ints
     pattern_count: Ints
     first_group: Ints
+    tabulated: Tabulated
 
 
 def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
@@ -60,7 +63,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
     row_step, row_lane = step[seen.occasion], lane[seen.occasion]
     spread = coefficients.applied(coefficients.terms).spread[np.argsort(coefficients.column)]
 
-    side = np.ones((steps, stores, LANES))
+    side = np.zeros((steps, stores, LANES))
     side[row_step, seen.store, row_lane] = np.where(seen.visit, 1, -1)
     terms = len(seen.selection.names)
     selection_design = _aligned_zeros((steps * stores, terms))
@@ -68,6 +71,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         selection_design, row_step * stores + seen.store, row_lane, 0, seen.selection.values,
         spread[stores : stores + terms],
     )  # fmt: skip
+    selection_design = selection_design.reshape(steps, stores, terms, LANES)
 
     outcome_design = _aligned_zeros((first_slot[-1], len(spread) - stores - terms))
     outcome = _aligned_zeros((first_slot[-1],))
@@ -86,21 +90,25 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
     first_group = _starts(np.maximum(-(-count // LANES), 1))
     rank = _rank_within(pattern)
     group_size = equation_at.shape[1] * LANES
+    patterns = by_step(pattern, np.int32)
+    ends = np.append(np.flatnonzero(np.diff(patterns, axis=0).any(axis=1)) + 1, steps)
     return Layout(
         first_bundle=_find_blocks(first_step),
         first_step=first_step,
         first_slot=first_slot,
-        selection_design=selection_design.reshape(steps, stores, terms, LANES),
+        selection_design=selection_design,
         side=side,
         outcome_design=outcome_design,
         outcome=outcome,
         moderators=_moderators_by_bundle(seen, coefficients, unit_at),
         unit_at=unit_at,
-        pattern=by_step(pattern, np.int32),
+        pattern=patterns,
+        run_length=np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(steps),
         residual_at=by_step((first_group[pattern] + rank // LANES) * group_size + rank % LANES),
         equation_at=equation_at,
         pattern_count=count.astype(np.int64),
         first_group=first_group,
+        tabulated=tabulate(selection_design, side, first_step),
     )
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from mktbayes._arguments import check_between
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 
-FLAT = LKJ()
 WEAK = HalfT()
 
 
@@ -22,7 +21,9 @@ class Priors:
         Likewise for each mean slope, and for each effect of a moderator.
     error_cov
         On the errors' covariance. A variance that is held at one has no prior, and the
-        correlations keep theirs.
+        correlations keep theirs. None is `LKJ()` in the Tobit, whose weakly identified visit-outcome
+        correlations a Wishart prior would shrink. It is `HalfT()` in the probit, where a flat prior
+        over many alternatives lets the matrix go nearly singular, and the chains crawl.
     intercept_cov, coef_cov
         On the covariances, across units, of the intercepts and of the slopes.
     scaled
@@ -33,7 +34,7 @@ class Priors:
 
     intercept_sd: float = 10.0
     coef_sd: float = 5.0
-    error_cov: LKJ | HalfT | InverseWishart = FLAT
+    error_cov: LKJ | HalfT | InverseWishart | None = None
     intercept_cov: HalfT | InverseWishart = WEAK
     coef_cov: HalfT | InverseWishart = WEAK
     scaled: bool = True
@@ -41,7 +42,7 @@ class Priors:
     def __post_init__(self) -> None:
         check_between("intercept_sd", self.intercept_sd, 0)
         check_between("coef_sd", self.coef_sd, 0)
-        if not isinstance(self.error_cov, LKJ | HalfT | InverseWishart):
+        if not isinstance(self.error_cov, LKJ | HalfT | InverseWishart | None):
             raise TypeError("error_cov must be a mktbayes.priors.LKJ, HalfT or InverseWishart")
         for name in ("intercept_cov", "coef_cov"):
             if not isinstance(getattr(self, name), HalfT | InverseWishart):

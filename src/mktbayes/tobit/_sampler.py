@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from mktbayes import _core
 from mktbayes._types import Floats, Ints
-from mktbayes.priors import HalfT
+from mktbayes.priors import LKJ, HalfT
 from mktbayes.sampling import (
     CovariancePrior,
     Kernel,
@@ -87,11 +87,12 @@ def make_sampler(
 ) -> TobitSampler:
     stores, random = len(seen.stores), coefficients.n_random
     intercepts = min(coefficients.n_intercepts, random)
-    errors = covariance_prior(priors.error_cov, coefficients.n_intercepts)
+    error_cov = priors.error_cov or (LKJ() if seen.outcome else HalfT())
+    errors = covariance_prior(error_cov, coefficients.n_intercepts)
     # Free selection variances are not identified, so their prior's scale must not wander too.
     errors.rate[:stores] = np.inf if rescale else 0
-    if rescale and isinstance(priors.error_cov, HalfT):
-        errors.scale[:stores] = priors.error_cov.df
+    if rescale and isinstance(error_cov, HalfT):
+        errors.scale[:stores] = error_cov.df
     scale_of = np.where(rescale & ~coefficients.outcome, np.maximum(coefficients.store, 0), -1)
     layout = lay_out(seen, coefficients)
     return TobitSampler(
