@@ -6,6 +6,7 @@
 
 cdef enum:
     CHUNK = 16  # steps worked on together: enough to hide latency, few enough to stay in cache
+    CACHED_LANES = 200000  # a larger design comes from main memory, and is worth fetching ahead
 
 
 cdef struct Data:

@@ -55,6 +55,7 @@ cdef int draw_chunk_utilities(
     cdef double* filed = <double*>chain.residuals
     cdef lanes pull, sd, inverse_sd, check = splat(0.0)
     cdef Lookup regression
+    cdef bint streaming = data.first_step[chain.level.n_bundles] * stores * terms > CACHED_LANES
     # The next chunk's designs, fetched a little at a time while this one's draws are made.
     cdef const lanes* next_selection = data.selection_design + (first + steps) * stores * terms
     cdef const lanes* next_outcome = data.outcome_design + data.first_slot[first + steps] * columns
@@ -70,6 +71,11 @@ cdef int draw_chunk_utilities(
     )
     for t in range(steps):
         row, slot = residual + t * places, data.first_slot[first + t]
+        if streaming:
+            prefetch_run(side + t * stores, stores)
+            for j in range(LANES):
+                at = data.residual_at + (first + t) * LANES + j
+                prefetch_run(<const lanes*>(filed + at[0]), stores + visits_in(data, first + t))
         for s in range(stores):
             index[t * stores + s] = index[t * stores + s] + coef[s]
             row[s] = utility[t * stores + s] - index[t * stores + s]
@@ -100,7 +106,7 @@ cdef int draw_chunk_utilities(
                 scale[j] = side[j * stores + s] * sd
                 start[j] = -side[j * stores + s] * inverse_sd * (index[j * stores + s] + start[j])
             t += run
-            if terms > 4:
+            if streaming:
                 next_selection = prefetch_run(next_selection, run * terms)
                 next_outcome = prefetch_run(next_outcome, run * outcome_share)
         draw_excess(stream, start, excess, excess + CHUNK, steps)

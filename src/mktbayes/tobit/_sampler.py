@@ -130,4 +130,4 @@ def _error_updates(layout: Layout, n_coef: int) -> int:
         return 1
     one_update = (patterns + 2) * equations * (20 + 3 * equations)
     one_pass = len(layout.side) * equations * (20 + n_coef + n_coef**2 / 16)
-    return int(np.clip(0.25 * one_pass / one_update, 1, 30))
+    return int(np.clip(0.1 * one_pass / one_update, 1, 30))
