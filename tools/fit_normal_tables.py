@@ -63,7 +63,20 @@ print("/* Written by tools/fit_normal_tables.py. Coefficients rise in degree. */
 print("#pragma once")
 emit("EXP", "exp(x) for |x| < log(2) / 2", nodes(-0.347, 0.347), mp.exp, 11)
 emit("LOG", "2 atanh(s) / s in s^2, for |s| < 0.172", nodes(0, 0.0295), log_series, 7)
-emit("TAIL", "Pr(Z > x) exp(x^2 / 2) for x >= 0",
-     [4 * t / (1 - t) for t in nodes(0, 1)], scaled_tail, 9, 10)
-emit("QUANTILE", "The x with Pr(Z > x) = exp(-r^2 / 2), for 1.17 < r < 13",
-     [mp.exp(t) for t in nodes(mp.log(1.17), mp.log(13))], quantile, 10, 9, floor=1)
+emit(
+    "TAIL",
+    "Pr(Z > x) exp(x^2 / 2) for x >= 0",
+    [4 * t / (1 - t) for t in nodes(0, 1)],
+    scaled_tail,
+    9,
+    10,
+)
+emit(
+    "QUANTILE",
+    "The x with Pr(Z > x) = exp(-r^2 / 2), for 1.17 < r < 13",
+    [mp.exp(t) for t in nodes(mp.log(1.17), mp.log(13))],
+    quantile,
+    10,
+    9,
+    floor=1,
+)

@@ -122,7 +122,8 @@ cdef inline bint draw_under_wishart(
     cdef double df = cov.df + count
     for i in range(size):
         scatter[i * size + i] += cov.scale[i]
-    if not draw_correlations(stream, cov.value, scatter, held, size, df - size + 2 * held + 1, work):
+    cdef double power = df - size + 2 * held + 1
+    if not draw_correlations(stream, cov.value, scatter, held, size, power, work):
         return False
     if held == size:
         return True

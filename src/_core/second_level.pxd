@@ -194,6 +194,8 @@ cdef inline bint draw_unit_covariance(
     cdef const lanes* deviation
     cdef double* matrix = work
     work += size * size
+    if cov.concentration or cov.held:
+        return False  # `interweave` holds for free variances under an inverse Wishart alone
     if not find_precision(cov, matrix, work):
         return False
     for j in range(size):

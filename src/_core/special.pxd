@@ -1,4 +1,4 @@
-# exp, log and the normal's tail and quantile on lanes, without branches.
+# exp, and the normal's tail and quantile on lanes, without branches.
 
 from lanes cimport (
     ROUNDER, abs_lanes, at_most, choose, lanes, less, splat, split_exponent, sqrt_lanes,
@@ -61,16 +61,16 @@ cdef inline lanes signed_tail(lanes above, lanes below) noexcept nogil:
 
 cdef inline void find_quantiles(lanes* x, lanes* work, Py_ssize_t n) noexcept nogil:
     """Replaces each `signed_tail`, of size over 2e-37, with its normal quantile."""
-    cdef lanes mantissa, exponent, root
+    cdef lanes mantissa, exponent, series, root
     cdef Py_ssize_t i
+    # The quantile is rational in sqrt(-2 log(tail)). The first two loops take the log.
     for i in range(n):
         mantissa = split_exponent(abs_lanes(x[i]), &exponent)
         work[i] = (mantissa - 1.0) / (mantissa + 1.0)
     for i in range(n):
         split_exponent(abs_lanes(x[i]), &exponent)
-        work[i] = sqrt_lanes(
-            exponent * -1.3862943611198906 - work[i] * 2.0 * polynomial(MB_LOG, 7, work[i] * work[i])
-        )
+        series = work[i] * polynomial(MB_LOG, 7, work[i] * work[i])
+        work[i] = sqrt_lanes((exponent * 0.6931471805599453 + series) * -2.0)
     for i in range(n):
         root = polynomial(MB_QUANTILE_TOP, 10, work[i]) / polynomial(MB_QUANTILE_BOTTOM, 9, work[i])
         x[i] = choose(less(x[i], splat(0.0)), -root, root)

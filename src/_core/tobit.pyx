@@ -13,7 +13,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t
 
-from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
+from arrays cimport as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from chain cimport Family, Record, advance_chain, open_record
 from covariance cimport (
     Covariance, covariance_work, draw_covariance, draw_prior_scales, find_precision,
@@ -182,6 +182,7 @@ cdef class Kernel:
         cdef Data* data = &chain.data
         cdef Py_ssize_t size = data.equations, random = chain.level.n_random, thread
         cdef Py_ssize_t population = chain.level.n_population
+        cdef Py_ssize_t unit_work = random * random + covariance_work(random)
         chain.utility_precision = new_lanes(self.owner, data.stores * data.stores)
         chain.pattern_whitener = new_doubles(self.owner, data.patterns * size * size)
         chain.pattern_regression = new_doubles(self.owner, data.patterns * data.stores * (size + 2))
@@ -192,7 +193,7 @@ cdef class Kernel:
         chain.scratch = <Scratch*>new_doubles(self.owner, 2 * chain.threads)
         for thread in range(chain.threads):
             chain.scratch[thread] = Scratch(
-                new_doubles(self.owner, error_work(chain) + random * random + covariance_work(random)),
+                new_doubles(self.owner, max(error_work(chain), unit_work)),
                 new_lanes(self.owner, max(utility_work(chain), coefficient_work(chain))),
             )
 

@@ -166,10 +166,11 @@ cdef bint tabulate_pattern(Chain* chain, Py_ssize_t p) noexcept nogil:
     cdef double* inverse = root + size * size
     cdef const int32_t* equation = data.equation_at + p * size
     cdef double* whitener = chain.pattern_whitener + p * size * size
+    cdef const double* errors = chain.errors.value
     cdef double* regression
     for i in range(seen):
         for j in range(i + 1):
-            root[i * seen + j] = chain.errors.value[equation[places[i]] * size + equation[places[j]]]
+            root[i * seen + j] = errors[equation[places[i]] * size + equation[places[j]]]
     if not cholesky(root, seen):
         return False
     invert_root(root, inverse, seen)

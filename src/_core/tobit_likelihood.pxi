@@ -121,7 +121,9 @@ cdef inline void add_gram_and_fetch(
     cdef Py_ssize_t spare = width % 3
     for i in range(spare, width, 3):
         for j in range(spare, i + 1, 3):
-            product_tile(ADD, out + i * width + j, width, rows + i, 1, width, rows + j, width, n_rows)
+            product_tile(
+                ADD, out + i * width + j, width, rows + i, 1, width, rows + j, width, n_rows
+            )
             one = prefetch_run(one, n_one // tiles + 1)
             other = prefetch_run(other, n_other // tiles + 1)
     product(ADD, out, width, transposed(rows, width), rows, width, width, spare, n_rows)

@@ -117,7 +117,8 @@ cdef int draw_chunk_utilities(
 
     for t in range(steps):
         row, at = residual + t * places, data.residual_at + (first + t) * LANES
-        for j in range(stores + visits_in(data, first + t)):
-            for s in range(LANES):
-                filed[at[s] + j * LANES] = lane_of(row[j], s)
+        for s in range(LANES):
+            if data.pattern[(first + t) * LANES + s]:
+                for j in range(stores + visits_in(data, first + t)):
+                    filed[at[s] + j * LANES] = (<const double*>(row + j))[s]
     return 15 ^ mask_bits(less(check, splat(INFINITY)))

@@ -23,7 +23,8 @@ def check_rank(gram: Floats, names: Sequence[str], where: str) -> None:
         left = 1 - shared @ shared
         if left < TOLERANCE:
             weights = np.abs(solve_triangular(root[:j, :j], shared, lower=True, trans="T"))
-            others = [names[k] for k in np.flatnonzero(weights > 1e-5 * weights.max())]
+            heaviest = np.argsort(-weights.round(9), kind="stable")
+            others = [names[k] for k in heaviest if weights[k] > 1e-5 * weights.max()]
             listed = ", ".join(others[:8]) + (", ..." if len(others) > 8 else "")
             raise DataError(
                 f"{name} is collinear with {listed} in {where}. Remove one of them; or, if it "

@@ -1,5 +1,6 @@
 """Summaries and convergence checks. The estimators are arviz-stats'."""
 
+import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -46,9 +47,7 @@ def _entries(variable: xr.DataArray) -> Iterator[tuple[str, Floats]]:
 
 
 def _stats() -> Any:
-    from arviz_stats.base import array_stats  # slow to import
-
-    return array_stats
+    return importlib.import_module("arviz_stats.base").array_stats  # slow, so not at the top
 
 
 def _measurable(draws: Floats) -> bool:

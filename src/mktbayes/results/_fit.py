@@ -134,6 +134,7 @@ class Fit:
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
         return (
-            f"<Fit of {type(self.model).__name__} to {self.n_rows:,} rows: chains={sizes['chain']}, "
-            f"draws={sizes['draw']}, seed={self.seed}{', interrupted' * self.interrupted}>"
+            f"<Fit of {type(self.model).__name__} to {self.n_rows:,} rows: "
+            f"chains={sizes['chain']}, draws={sizes['draw']}, seed={self.seed}"
+            f"{', interrupted' * self.interrupted}>"
         )

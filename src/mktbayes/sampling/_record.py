@@ -26,4 +26,4 @@ class Record:
     @property
     def unit_draw_numbers(self) -> Ints:
         """The population draw that each stored row of `unit_draws` goes with."""
-        return np.arange(self.clock[2]) * self.clock[3]
+        return np.arange(self.clock[2]) * int(self.clock[3])

@@ -56,7 +56,7 @@ class Coefficients:
     def at_centre(self, centre: Floats) -> Floats:
         """The matrix that turns each intercept into the index where the terms equal `centre`."""
         same_equation = self.outcome[:, None] == self.outcome
-        shift = (self.store >= 0)[:, None] * same_equation * centre
+        shift: Floats = (self.store >= 0)[:, None] * same_equation * centre
         return np.eye(len(centre)) + shift / self.applied(self.terms).spread
 
 

@@ -50,7 +50,9 @@ def _check_equation(
         for label in seen.stores
     ] + [repr(name) for name in design.names]
     moderated = [name for name, varies in zip(names, random, strict=True) if varies]
-    names += [f"the effect of moderator {t!r} on {n}" for t in seen.moderators.names for n in moderated]
+    names += [
+        f"the effect of moderator {t!r} on {n}" for t in seen.moderators.names for n in moderated
+    ]
 
     gram = np.zeros((len(names), len(names)))
     for start in range(0, len(rows), ROWS_AT_ONCE):
@@ -58,7 +60,9 @@ def _check_equation(
         x = np.hstack([np.eye(stores)[seen.store[rows[part]]], design.values[part]]) / spread
         x = np.hstack([x, *(t[seen.unit[rows[part]], None] * x[:, random] for t in traits.T)])
         gram += x.T @ x
-    check_rank(gram, names, "the outcome equation's visits" if outcome else "the selection equation")
+    check_rank(
+        gram, names, "the outcome equation's visits" if outcome else "the selection equation"
+    )
 
 
 def warn_of_data(spec: Specification, seen: Observations) -> None:
@@ -80,6 +84,32 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
             f"{f' with {names}' if spec.alternative else ''}, so its selection intercept and "
             "correlations rest on the priors. An absent row is unobserved: if it means no visit, "
             "add it with a 0.",
+            IdentificationWarning,
+        )
+
+
+def warn_of_rescaling(seen: Observations) -> None:
+    """A store's own scale shows only against a slope that it shares with another."""
+    if len(seen.stores) == 1 or not seen.selection.names:
+        return
+    has_term = np.array([np.bincount(seen.store, x != 0) > 0 for x in seen.selection.values.T])
+    alone = ~has_term[has_term.sum(axis=1) > 1].any(axis=0)
+    if alone.any():
+        warn(
+            f"{seen.stores.name}={seen.stores[alone][0]} shares no selection term with another "
+            'alternative, so under identification="rescale" only the product of selection_coef and '
+            "selection_coef_factor is identified. The default identification avoids that.",
+            IdentificationWarning,
+        )
+
+
+def warn_of_fixed_priors(coefficients: Coefficients, intercept_sd: float) -> None:
+    level = coefficients.response.centre[0]
+    if abs(level) > 3 * intercept_sd:
+        warn(
+            f"The outcome's mean, {level:g}, is far outside the unscaled prior on its intercepts "
+            f"(sd {intercept_sd:g}), which will pull them toward zero. Use smaller units, a larger "
+            "intercept_sd, or scaled priors.",
             IdentificationWarning,
         )
 

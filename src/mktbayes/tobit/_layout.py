@@ -18,6 +18,7 @@ from mktbayes.tobit._tabulated import Tabulated, tabulate
 
 STEPS_A_BLOCK = 200  # at least
 MOST_BLOCKS = 64
+MOST_BLOCK_SUMS = 2_000_000  # each block has a matrix over the population's coefficients
 STEPS_A_POOLED_BUNDLE = 128
 
 
@@ -34,6 +35,7 @@ class Layout:
     outcome: Floats
     moderators: Floats
     unit_at: Ints
+    occasion_at: Ints  # step x lane, or -1
     pattern: Ints
     run_length: Ints
     residual_at: Ints
@@ -80,20 +82,25 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         slot_lane = row_lane[spends]
         outcome_design[slot, seen.store[spends], slot_lane] = 1
         _fill(
-            outcome_design, slot, slot_lane, stores, seen.outcome.values, spread[2 * stores + terms :]
+            outcome_design,
+            slot,
+            slot_lane,
+            stores,
+            seen.outcome.values,
+            spread[2 * stores + terms :],
         )
         centre, size = coefficients.applied(coefficients.response)
         outcome[slot, slot_lane] = (seen.response - centre) / size
 
-    # Residuals are filed by pattern, four to a group. Group 0 takes those of the empty lanes.
+    # Residuals are filed by pattern, four to a group.
     count = np.bincount(pattern, minlength=len(equation_at))
-    first_group = _starts(np.maximum(-(-count // LANES), 1))
+    first_group = _starts(-(-count // LANES))
     rank = _rank_within(pattern)
     group_size = equation_at.shape[1] * LANES
     patterns = by_step(pattern, np.int32)
     ends = np.append(np.flatnonzero(np.diff(patterns, axis=0).any(axis=1)) + 1, steps)
     return Layout(
-        first_bundle=_find_blocks(first_step),
+        first_bundle=_find_blocks(first_step, coefficients.n_population),
         first_step=first_step,
         first_slot=first_slot,
         selection_design=selection_design,
@@ -102,6 +109,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         outcome=outcome,
         moderators=_moderators_by_bundle(seen, coefficients, unit_at),
         unit_at=unit_at,
+        occasion_at=by_step(np.arange(len(step)) + 1) - 1,
         pattern=patterns,
         run_length=np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(steps),
         residual_at=by_step((first_group[pattern] + rank // LANES) * group_size + rank % LANES),
@@ -129,7 +137,9 @@ def _find_patterns(seen: Observations, spends: np.ndarray) -> tuple[Ints, Ints]:
     return pattern[1:], equation_at.astype(np.int32)
 
 
-def _place_by_unit(seen: Observations, pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+def _place_by_unit(
+    seen: Observations, pattern: Ints, visits: Ints
+) -> tuple[Ints, Ints, Ints, Ints]:
     unit = np.empty_like(pattern)
     unit[seen.occasion] = seen.unit
     length = np.bincount(unit)
@@ -149,9 +159,10 @@ def _place_pooled(pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     return step, lane, first_step, np.full((len(first_step) - 1, LANES), -1, dtype=np.int64)
 
 
-def _find_blocks(first_step: Ints) -> Ints:
+def _find_blocks(first_step: Ints, n_population: int) -> Ints:
     """A power of two of them, of about equal length."""
-    blocks = 2 ** int(np.log2(np.clip(first_step[-1] // STEPS_A_BLOCK, 1, MOST_BLOCKS)))
+    most = np.clip(MOST_BLOCK_SUMS // n_population**2, 4, MOST_BLOCKS)
+    blocks = 2 ** int(np.log2(np.clip(first_step[-1] // STEPS_A_BLOCK, 1, most)))
     edges = np.searchsorted(first_step, np.linspace(0, first_step[-1], blocks + 1))
     return np.unique(edges).astype(np.int64)
 

@@ -9,7 +9,13 @@ from mktbayes._estimator import Estimator
 from mktbayes.panel import Missing, Table
 from mktbayes.results import Fit
 from mktbayes.tobit._coefficients import arrange_coefficients
-from mktbayes.tobit._identification import check_design, warn_of_data, warn_of_posterior
+from mktbayes.tobit._identification import (
+    check_design,
+    warn_of_data,
+    warn_of_fixed_priors,
+    warn_of_posterior,
+    warn_of_rescaling,
+)
 from mktbayes.tobit._observations import read_observations
 from mktbayes.tobit._priors import Priors
 from mktbayes.tobit._result import TobitLabeller
@@ -59,6 +65,10 @@ class _SelectionModel(Estimator):
         check_design(spec, seen, coefficients)
         warn_of_data(spec, seen)
         rescale = self.identification == "rescale"
+        if rescale:
+            warn_of_rescaling(seen)
+        if not self.priors.scaled:
+            warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
         sampler = make_sampler(seen, coefficients, self.priors, rescale)
         return sampler, TobitLabeller(coefficients, seen.units, seen.stores, rescale)
 

@@ -52,7 +52,7 @@ class TobitLabeller:
         if equations > stores:
             sd = error_sd[..., stores:] * factor[..., stores:equations]
             variables["error_sd"] = (*DRAW, "alternative"), sd
-        if self.rescale:
+        if self.rescale and "selection_coef" in variables:
             ratio = error_sd[..., :1] / error_sd[..., :stores]
             variables["selection_coef_factor"] = (*DRAW, "alternative"), ratio
         corr = _scaled(errors, 1 / error_sd)[..., order[:, None], order]

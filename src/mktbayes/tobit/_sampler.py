@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from mktbayes import _core
 from mktbayes._types import Floats, Ints
-from mktbayes.priors import LKJ, HalfT
+from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.sampling import (
     CovariancePrior,
     Kernel,
@@ -89,10 +89,10 @@ def make_sampler(
     intercepts = min(coefficients.n_intercepts, random)
     error_cov = priors.error_cov or (LKJ() if seen.outcome else HalfT())
     errors = covariance_prior(error_cov, coefficients.n_intercepts)
-    # Free selection variances are not identified, so their prior's scale must not wander too.
-    errors.rate[:stores] = np.inf if rescale else 0
-    if rescale and isinstance(error_cov, HalfT):
-        errors.scale[:stores] = error_cov.df
+    # Under "rescale" one scale is still not identified. Left free, as the paper leaves it, it grows
+    # until the slopes' prior binds, and shrinks them. So only the paper's kind of prior frees it.
+    held = int(not isinstance(error_cov, InverseWishart)) if rescale else stores
+    errors.rate[:held] = 0
     scale_of = np.where(rescale & ~coefficients.outcome, np.maximum(coefficients.store, 0), -1)
     layout = lay_out(seen, coefficients)
     return TobitSampler(
@@ -113,7 +113,9 @@ def make_sampler(
 def _prior_precision(coefficients: Coefficients, priors: Priors) -> Floats:
     """Independent normal priors, with the intercepts taken at the terms' means if scaled."""
     centred = coefficients.at_centre(coefficients.applied(coefficients.terms).centre)
-    means = centred / np.where(coefficients.store >= 0, priors.intercept_sd, priors.coef_sd)[:, None]
+    means = (
+        centred / np.where(coefficients.store >= 0, priors.intercept_sd, priors.coef_sd)[:, None]
+    )
     shifts = centred[: coefficients.n_random, : coefficients.n_random] / priors.coef_sd
     blocks = [means.T @ means] + [shifts.T @ shifts] * len(coefficients.moderator_names)
     return np.ascontiguousarray(block_diag(*blocks))

@@ -46,7 +46,7 @@ def simulate(
     within, across = 0.7 * np.eye(stores) + 0.3, selection_corr * np.eye(stores)
     corr = np.block([[within, across], [across, within]])
     sd = np.repeat([0.6, 1.0], stores)
-    error = rng.multivariate_normal(np.zeros(2 * stores), corr * np.outer(sd, sd), shape[:2])
+    error = sd * (rng.normal(size=(*shape[:2], 2 * stores)) @ np.linalg.cholesky(corr).T)
     price, feature = rng.normal(0, 0.5, shape), rng.normal(0, 1, shape)
     mean_slope, mean_utility = np.array([-0.5, -0.8, 0.5]), np.linspace(0, -1, stores)
     slope = rng.normal(mean_slope, 0.2, (households, 3))
@@ -54,7 +54,9 @@ def simulate(
     utility = rng.normal(mean_utility, 0.5, (households, stores))
 
     spend_price, visit_price, visit_feature = slope.T[..., None, None]
-    visit = utility[:, None] + visit_price * price + visit_feature * feature + error[..., stores:] > 0
+    visit = (
+        utility[:, None] + visit_price * price + visit_feature * feature + error[..., stores:] > 0
+    )
     spend = visit * np.exp(level[:, None] + spend_price * price + error[..., :stores])
     household, week, store = np.indices(shape).reshape(3, -1)
     columns = {"visit": visit.astype(int), "spend": spend, "price": price, "feature": feature}

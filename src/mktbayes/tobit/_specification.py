@@ -80,7 +80,7 @@ def _random_terms(
         raise ValueError(
             f'random must be "all", "intercepts", a list of terms or None, not {random!r}'
         )
-    chosen = {}
+    chosen: dict[frozenset[str], str] = {}
     for text in random:
         if text != "Intercept":
             plain = frozenset([text])  # a column whose name would need backticks

@@ -1,0 +1,38 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import mktbayes as mb
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["native", "portable"])
+def each_build(request, monkeypatch):
+    """Runs a test on the build that this processor gets, and on the portable one."""
+    if request.param == "portable":
+        monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the folder of public data sets is not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def panel():
+    return mb.tobit.simulate(seed=3, households=14, stores=3, weeks=12)[0]

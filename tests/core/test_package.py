@@ -1,0 +1,61 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mktbayes as mb
+from mktbayes import _core
+from mktbayes._resources import cgroup_quota
+
+
+def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
+    code = (
+        "import sys, mktbayes as mb; mb.kernels.truncated_normal(0, 1, 0, 1);"
+        "assert not {'pandas', 'xarray'} & set(sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert result.stdout + result.stderr == b""
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(mb, name) is not None for name in mb.__all__)
+    assert not hasattr(mb, "no_such_name")
+
+
+def test_the_build_follows_the_processor_unless_forced(monkeypatch):
+    monkeypatch.delenv("MKTBAYES_PORTABLE", raising=False)
+    assert _core.load("tobit").__name__.endswith("_avx2") == _core.cpu.has_avx2()
+    monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
+    assert _core.load("tobit").__name__ == "mktbayes._core.tobit"
+
+
+@pytest.mark.parametrize("layer", ["panel", "sampling", "results"])
+def test_shared_layers_import_neither_a_family_nor_each_other(layer):
+    forbidden = {"panel", "sampling", "results", "_estimator", "tobit"} - {layer}
+    imported = {
+        node.module.split(".")[1]
+        for file in (Path(mb.__file__).parent / layer).glob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("mktbayes.")
+    }
+    assert imported
+    assert not imported & forbidden
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 2.5),
+        ("0::/", {"cpu.max": "max 100000"}, float("inf")),
+        ("3:cpu:/a", {"cpu/a/cpu.cfs_quota_us": "300", "cpu/a/cpu.cfs_period_us": "100"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, float("inf")),
+    ],
+)
+def test_the_cgroup_quota_is_read(tmp_path, groups, files, expected):
+    tree = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{k}": v for k, v in files.items()}
+    for name, text in tree.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cgroup_quota(tmp_path) == expected

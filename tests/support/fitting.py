@@ -1,0 +1,27 @@
+"""Short fits of the simulated panel."""
+
+import warnings
+
+import xarray as xr
+
+import mktbayes as mb
+
+KEYS = {"unit": "household", "alternative": "store", "time": "week"}
+
+
+def tobit(outcome="log(spend) ~ price", selection="visit ~ price + feature", **options):
+    return mb.MultivariateTobit(outcome, selection, **KEYS | options)
+
+
+def quick(model, data, **options):
+    """Far too short to converge, and not warned of it."""
+    defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mb.ConvergenceWarning)
+        return model.fit(data, **defaults | options)
+
+
+def assert_same_draws(one, other):
+    xr.testing.assert_equal(one.posterior, other.posterior)
+    xr.testing.assert_equal(one.units, other.units)
+    xr.testing.assert_equal(one.unit_means, other.unit_means)

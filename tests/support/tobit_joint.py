@@ -1,0 +1,198 @@
+"""The Tobit's joint distribution on a tiny panel, and the compiled sweep run from a draw of it."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+import mktbayes as mb
+from mktbayes.panel import Design
+from mktbayes.priors import LKJ, HalfT, InverseWishart
+from mktbayes.sampling import Record, check_settings
+from mktbayes.tobit._coefficients import arrange_coefficients
+from mktbayes.tobit._observations import Observations
+from mktbayes.tobit._sampler import make_sampler
+from mktbayes.tobit._specification import specify
+from support.joint import draw_covariance
+
+SWEEPS = 25
+HALF_T = HalfT(scale=0.6, df=5)
+WISHART = InverseWishart(scale=1.5, extra_df=4)
+
+
+@dataclass(frozen=True)
+class Variant:
+    stores: int = 2
+    weeks: tuple = (6, 5, 4, 3, 1)  # of each household
+    outcome: bool = True
+    terms: tuple = ("a", "b")
+    random: object = ("a",)
+    moderator: bool = False
+    absent: float = 0.0
+    error_cov: object = dataclasses.field(default_factory=lambda: LKJ(concentration=2, scale=0.8))
+    unit_cov: object = HALF_T
+    rescale: bool = False
+
+    @property
+    def held(self):
+        """How many selection variances are one."""
+        return int(self.error_cov is not WISHART) if self.rescale else self.stores
+
+
+VARIANTS = {
+    "tobit": Variant(moderator=True, absent=0.15),
+    "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ()),
+    "tobit, inverse Wishart": Variant(error_cov=WISHART, unit_cov=WISHART, random="all"),
+    "tobit, half-t errors": Variant(stores=3, error_cov=HALF_T, random="intercepts", absent=0.1),
+    "tobit, rescale": Variant(rescale=True, error_cov=WISHART),
+    "tobit, rescale, LKJ": Variant(rescale=True),
+    "heckman": Variant(stores=1, weeks=(1,) * 14, random=None),
+    "probit": Variant(stores=3, outcome=False, error_cov=HALF_T, moderator=True, absent=0.15),
+    "probit, rescale": Variant(stores=3, outcome=False, error_cov=HALF_T, rescale=True),
+    "probit, pooled": Variant(stores=4, weeks=(1,) * 14, outcome=False, terms=(), random=None),
+}
+
+
+class Experiment:
+    """Call it with a generator for one replicate. `tamper` may spoil the sampler."""
+
+    def __init__(self, variant, tamper=lambda sampler: sampler):
+        self.variant, self.tamper = variant, tamper
+        rng = np.random.default_rng(0)
+        self.unit_of_occasion = np.repeat(np.arange(len(variant.weeks)), variant.weeks)
+        self.present = rng.random((len(self.unit_of_occasion), variant.stores)) >= variant.absent
+        self.present[~self.present.any(axis=1), 0] = True
+        self.x = rng.normal(0.3, 0.8, (2, *self.present.shape, len(variant.terms)))
+        self.traits = rng.normal(1, 1, (len(variant.weeks), int(variant.moderator)))
+        terms = " + ".join(("1", *variant.terms))
+        self.spec = specify(
+            f"y ~ {terms}" if variant.outcome else None, f"visit ~ {terms}", "unit", "store",
+            "week", variant.random, "trait" if variant.moderator else None,
+        )  # fmt: skip
+        self.priors = mb.tobit.Priors(
+            intercept_sd=0.7, coef_sd=0.5, scaled=False, error_cov=variant.error_cov,
+            intercept_cov=variant.unit_cov, coef_cov=variant.unit_cov,
+        )  # fmt: skip
+        everything = np.ones((len(self.present), 2 * variant.stores))
+        self.coefficients = arrange_coefficients(self.spec, self.observe(everything), scaled=False)
+
+    def __call__(self, rng):
+        truth = self.draw_parameters(rng)
+        noise = rng.normal(size=(len(self.present), len(truth["errors"])))
+        latent = self.fitted(truth) + noise @ np.linalg.cholesky(truth["errors"]).T
+        after, utility = self.run(rng, truth, latent)
+        stores = self.variant.stores
+        visits = latent[:, :stores] > 0
+        assert ((utility > 0) == visits)[self.present].all()
+        return (
+            self.statistics(truth, latent, visits),
+            self.statistics(after, np.hstack([utility, latent[:, stores:]]), visits),
+        )
+
+    def draw_parameters(self, rng):
+        variant, coef = self.variant, self.coefficients
+        sd = np.full(coef.n_population, self.priors.coef_sd)
+        sd[: coef.n_intercepts] = self.priors.intercept_sd
+        truth = {"population": rng.normal(0, sd)}
+        truth["errors"], truth["errors_scale"] = draw_covariance(
+            rng, variant.error_cov, coef.n_intercepts, variant.held
+        )
+        intercepts = min(coef.n_intercepts, coef.n_random)
+        for name, size in [("intercepts", intercepts), ("slopes", coef.n_random - intercepts)]:
+            truth[name], truth[f"{name}_scale"] = draw_covariance(rng, variant.unit_cov, size)
+        truth["deviation"] = rng.normal(size=(len(variant.weeks), coef.n_random))
+        if coef.n_random:
+            cov = block_diag(truth["intercepts"], truth["slopes"])
+            truth["deviation"] = truth["deviation"] @ np.linalg.cholesky(cov).T
+        return truth
+
+    def fitted(self, parameters):
+        """occasion x equation, selection first."""
+        coef, stores = self.coefficients, self.variant.stores
+        n = len(coef.names)
+        own = np.tile(parameters["population"][:n], (len(self.traits), 1))
+        shifts = parameters["population"][n:].reshape(self.traits.shape[1], coef.n_random)
+        own[:, : coef.n_random] += (self.traits - self.traits.mean(axis=0)) @ shifts
+        own[:, : coef.n_random] += parameters["deviation"]
+        out = np.zeros((len(self.present), coef.n_intercepts))
+        for j, values in enumerate(own[self.unit_of_occasion].T):
+            half = int(coef.outcome[j])
+            if coef.store[j] >= 0:
+                out[:, half * stores + coef.store[j]] += values
+            else:
+                term = self.x[half, ..., self.variant.terms.index(coef.names[j])]
+                out[:, half * stores : (half + 1) * stores] += values[:, None] * term
+        return out
+
+    def observe(self, latent):
+        variant = self.variant
+        occasion, store = np.nonzero(self.present)
+        visit = latent[occasion, store] > 0
+        seen = occasion[visit], store[visit]
+        names = list(variant.terms), [frozenset([term]) for term in variant.terms]
+        return Observations(
+            occasion=occasion,
+            store=store,
+            unit=self.unit_of_occasion[occasion],
+            visit=visit,
+            selection=Design(self.x[0][occasion, store], *names),
+            outcome=Design(self.x[1][seen], *names) if variant.outcome else None,
+            response=latent[:, variant.stores :][seen] if variant.outcome else np.empty(0),
+            moderators=Design(self.traits, ["trait"] * variant.moderator, []),
+            units=pd.RangeIndex(len(self.traits) if variant.random else 0),
+            stores=pd.RangeIndex(variant.stores),
+        )
+
+    def run(self, rng, truth, latent):
+        stores = self.variant.stores
+        sampler = make_sampler(
+            self.observe(latent), self.coefficients, self.priors, self.variant.rescale
+        )
+        sampler = self.tamper(dataclasses.replace(sampler, error_updates=2))
+        unit_at, occasion_at = sampler.layout.unit_at, sampler.layout.occasion_at
+        state = {name: values.copy() for name, values in truth.items()}
+        state["deviation"] = to_lanes(truth["deviation"], unit_at)
+        state["utility"] = to_lanes(latent[:, :stores] * self.present, occasion_at)
+        state["streams"] = rng.integers(2**64, size=(sampler.n_streams, 16), dtype=np.uint64)
+        record = Record(check_settings(1, SWEEPS, 1, 1, 0, 0), sampler.n_unit_values)
+        nothing = np.empty((0, sampler.n_population_values))
+        assert sampler.open(state, record, 1).advance(SWEEPS, nothing) is None
+        state["deviation"] = from_lanes(state["deviation"], unit_at, len(self.traits))
+        return state, from_lanes(state["utility"], occasion_at, len(self.present))
+
+    def statistics(self, parameters, latent, visits):
+        out = {name: parameters[name] for name in ("population", "deviation")}
+        for name in ("errors", "intercepts", "slopes"):
+            cov = parameters[name]
+            sd = np.sqrt(np.diag(cov))
+            free = self.variant.held if name == "errors" else 0
+            out[f"{name} sd"] = np.log(sd[free:])
+            out[f"{name} corr"] = (cov / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
+        if isinstance(self.variant.unit_cov, HalfT):
+            out["prior scales"] = np.log(parameters["intercepts_scale"])
+
+        # These tie the parameters to each other and to the data.
+        sd = np.sqrt(np.diag(block_diag(parameters["intercepts"], parameters["slopes"])))
+        if self.coefficients.n_random:
+            out["deviation spread"] = np.log(((parameters["deviation"] / sd) ** 2).mean(axis=0))
+        seen = np.hstack([self.present, self.present & visits])[:, : latent.shape[1]]
+        sd = np.sqrt(np.diag(parameters["errors"]))
+        residual = np.where(seen, (latent - self.fitted(parameters)) / sd, 0)
+        products = residual.T @ residual / len(residual)
+        out["residual mean"] = residual.mean(axis=0)
+        out["residual products"] = products[np.triu_indices(len(sd))]
+        out["residual fit"] = products[np.triu_indices(len(sd), 1)] * out["errors corr"]
+        return out
+
+
+def to_lanes(values, index):
+    padded = np.vstack([values, np.zeros(values.shape[1])])
+    return np.ascontiguousarray(padded[index].swapaxes(1, 2))
+
+
+def from_lanes(lanes, index, count):
+    out = np.zeros((count + 1, lanes.shape[1]))
+    out[index] = lanes.swapaxes(1, 2)
+    return out[:-1]

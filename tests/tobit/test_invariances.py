@@ -1,0 +1,126 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from support.fitting import KEYS, assert_same_draws, quick, tobit
+
+import mktbayes as mb
+
+MODELS = {
+    "tobit": tobit(selection="visit ~ center(price) + feature", moderators="I(household % 3)"),
+    "probit": mb.MultivariateProbit("visit ~ price", **KEYS),
+    # Coarse terms, so that many rows tie in all but their outcomes.
+    "heckman": mb.MultivariateTobit("log(spend) ~ scale(price)", "visit ~ I(week > 6) + C(store)"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_row_order_does_not_change_the_draws(panel, name, seed):
+    data = panel.sample(frac=0.9, random_state=0)
+    shuffled = data.sample(frac=1, random_state=seed)
+    assert_same_draws(*(quick(MODELS[name], d, draws=3, tune=2) for d in (data, shuffled)))
+
+
+@pytest.mark.parametrize("name", ["tobit", "heckman"])
+@pytest.mark.parametrize("filler", [np.nan, -7.0, np.inf])
+def test_the_outcome_of_an_unvisited_store_is_never_read(panel, name, filler):
+    filled = panel.assign(
+        spend=panel.spend.where(panel.visit == 1, filler * (1 + panel.feature**2))
+    )
+    assert_same_draws(quick(MODELS[name], filled), quick(MODELS[name], panel))
+
+
+def test_nor_are_its_own_terms(panel):
+    model = tobit("log(spend) ~ basket")
+    whole = quick(model, panel.assign(basket=panel.price))
+    assert_same_draws(quick(model, panel.assign(basket=panel.price[panel.visit == 1])), whole)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pl.from_pandas,
+        pa.Table.from_pandas,
+        lambda data: data.convert_dtypes(),
+        lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
+        lambda data: data.set_index(["household", "week"]),
+        lambda data: data.set_axis([0] * len(data)),
+        lambda data: data.assign(visit=data.visit == 1, unused=np.nan),
+        lambda data: data.assign(store=pd.Categorical(data.store, [2, 9, 0, 1])),
+        lambda data: data.assign(
+            week=pd.to_datetime("2020-01-06") + data.week * pd.Timedelta("7D")
+        ),
+    ],
+)
+def test_the_tables_type_does_not_change_the_draws(panel, convert):
+    assert_same_draws(quick(tobit(), convert(panel)), quick(tobit(), panel))
+
+
+def test_the_table_is_left_as_it_was(panel):
+    before = panel.copy()
+    quick(tobit(), panel)
+    pd.testing.assert_frame_equal(panel, before)
+
+
+def test_labels_and_column_names_are_the_users(panel):
+    data = panel.assign(
+        store=panel.store.map({0: "Aldi", 1: "Café Süd", 2: "市場"}),
+        household=panel.household.map("h{:02}".format),
+    ).rename(columns={"price": "unit price", "feature": "scale"})
+    fit = quick(tobit("log(spend) ~ `unit price`", "I(spend > 0) ~ `unit price` + I(scale)"), data)
+    np.testing.assert_array_equal(
+        fit.posterior.error_corr, quick(tobit(), panel).posterior.error_corr
+    )
+    assert list(fit.posterior.alternative) == ["Aldi", "Café Süd", "市場"]
+    assert list(fit.posterior.selection_term) == ["unit price", "I(scale)"]
+    assert fit.posterior.equation[1] == "outcome:Café Süd"
+    assert fit.units.unit[3] == "h03"
+
+
+def test_narrow_integers_do_not_wrap(panel):
+    model = tobit(selection="visit ~ feature + I(week**3)")
+    assert_same_draws(quick(model, panel.astype({"week": "int8"})), quick(model, panel))
+
+
+@pytest.mark.parametrize("identification", ["unit_diagonal", "rescale"])
+@pytest.mark.parametrize("factor", [1e-9, 100, 1e12])
+def test_units_of_measure_only_rescale_the_answer(panel, identification, factor):
+    model = tobit("y ~ price", moderators="trait", identification=identification)
+    data = panel.assign(y=np.log1p(panel.spend), trait=np.sin(panel.household))
+    plain = quick(model, data)
+    other = quick(
+        model, data.assign(y=7 * data.y + 50, price=data.price * factor, trait=data.trait / 4 + 9)
+    )
+    was, now = plain.posterior, other.posterior
+    equation = xr.DataArray([7, 7, 7, 1, 1, 1], dims="equation")
+    term = xr.DataArray([7 / factor, 1 / factor, 1], dims="random_term")
+    for expected, found in [
+        (was.error_corr, now.error_corr),
+        (was.error_sd * 7, now.error_sd),
+        (was.outcome_intercept * 7 + 50, now.outcome_intercept),
+        (was.outcome_coef * 7 / factor, now.outcome_coef),
+        (was.selection_coef * [1 / factor, 1], now.selection_coef),
+        (was.intercept_cov * equation * equation.rename(equation="equation_2"), now.intercept_cov),
+        (was.coef_cov * term * term.rename(random_term="random_term_2"), now.coef_cov),
+        (was.intercept_moderation * equation * 4, now.intercept_moderation),
+        (was.coef_moderation * term * 4, now.coef_moderation),
+        (plain.units.outcome_intercept * 7 + 50, other.units.outcome_intercept),
+        (plain.unit_sds.outcome_coef * 7 / factor, other.unit_sds.outcome_coef),
+    ]:
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_the_zero_of_a_common_term_only_moves_the_intercepts(panel):
+    model = tobit(random="intercepts", priors=mb.tobit.Priors(intercept_sd=0.3))
+    near, far = (
+        quick(model, panel.assign(price=panel.price + shift), draws=8000, tune=500).summary()
+        for shift in (0, 2000)
+    )
+    rows = ~near.index.str.contains("_intercept")
+    z = (near["mean"] - far["mean"]) / np.hypot(near.mcse, far.mcse)
+    assert z[rows].abs().max() < 4
