@@ -1,0 +1,46 @@
+# Each target makes its own environment in .venv, and rebuilds the core when its sources change.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+CORE := $(wildcard $(addprefix src/_core/*.,pyx pxd pxi h))
+
+.PHONY: demo test lint examples bench clean
+
+demo: $(VENV)/built
+	$(BIN)/python -m mktbayes.demo
+
+test: $(VENV)/extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
+
+# mypy follows folders, so it is shown the two source folders as they install.
+lint: $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(CORE))
+	rm -rf build/typed && mkdir -p build/typed
+	cp -R src/mktbayes build/typed/ && cp -R src/_core build/typed/mktbayes/
+	$(BIN)/mypy build/typed/mktbayes
+
+examples: $(VENV)/extra-examples
+	$(BIN)/python examples/complete_journey.py
+	$(BIN)/python examples/rand_panel.py
+
+bench: $(VENV)/extra-bench
+	$(BIN)/python bench/run.py $(ARGS)
+
+clean:
+	rm -rf build $(VENV) src/_core/*.so *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/built: pyproject.toml setup.py $(CORE) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# An extra's packages are read from pyproject.toml, which spares a second build of the core.
+$(VENV)/extra-%: $(VENV)/built
+	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
+	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	touch $@

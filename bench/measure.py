@@ -1,0 +1,100 @@
+"""One measurement of mktbayes, printed as JSON. bench/run.py starts each in a new process.
+
+Run: python bench/measure.py NAME [arguments]
+"""
+
+import json
+import resource
+import sys
+import time
+import timeit
+import warnings
+
+import arviz_stats.base  # noqa: F401  (imported off the clock, as the peers' libraries are)
+import numpy as np
+import pandas as pd
+import workloads
+from scipy.special import ndtr, ndtri
+
+import mktbayes as mb
+
+KEYS = {"unit": "household", "alternative": "store", "time": "week"}
+FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
+SWEEPS, WARM_UP = 40_000, 1000
+
+
+def truncated_normal(n=2_000_000):
+    """Nanoseconds a draw, ours and the fastest peer's: inversion by scipy.special."""
+    rng = np.random.default_rng(0)
+    mean, sign = rng.normal(size=n), rng.choice([-1.0, 1.0], n)
+    lower, upper = np.where(sign > 0, 0, -np.inf), np.where(sign > 0, np.inf, 0)
+    contenders = {
+        "ours": lambda: mb.kernels.truncated_normal(mean, 1, lower, upper, rng=rng),
+        "peer": lambda: mean - sign * ndtri(rng.random(n) * ndtr(sign * mean)),
+    }
+    rounds = [
+        [timeit.timeit(draw, timer=time.process_time, number=1) for draw in contenders.values()]
+        for _ in range(15)
+    ]
+    return dict(zip(contenders, np.min(rounds, axis=0) * 1e9 / n, strict=True))
+
+
+def one_chain(model, data, seed):
+    """The whole of `fit` is on the clock: checks, warm-up, labelling and diagnostics."""
+    began = time.process_time()
+    fit = model.fit(
+        data,
+        draws=SWEEPS - WARM_UP,
+        tune=WARM_UP,
+        chains=1,
+        cores=1,
+        seed=int(seed),
+        progress=False,
+    )
+    seconds = time.process_time() - began
+    table = fit.summary()[["mean", "sd", "mcse", "ess_bulk"]]
+    return {"cpu_seconds": seconds, "posterior": table.to_dict("index")}
+
+
+def tobit(seed):
+    return one_chain(mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit()[0], seed)
+
+
+def scotch(seed, path):
+    data = pd.read_csv(path).reset_index().melt("index", var_name="brand", value_name="bought")
+    return one_chain(
+        mb.MultivariateProbit("bought ~ 1", unit="index", alternative="brand"), data, seed
+    )
+
+
+def sweep_seconds(model, data, **options):
+    """Wall time for a sweep of every chain, once the chains are under way."""
+    seen = []
+    model.fit(data, tune=0, seed=1, progress=seen.append, **options)
+    first, last = seen[len(seen) // 10], seen[-1]
+    return (last.seconds - first.seconds) / (last.done - first.done) * len(last.sweeps)
+
+
+def wide_panel(households, cores, draws):
+    data, formulas = workloads.wide_tobit(int(households))
+    model = mb.MultivariateTobit(*formulas, **KEYS)
+    seconds = sweep_seconds(model, data, draws=int(draws), chains=1, cores=int(cores))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+    }
+
+
+def two_chains():
+    model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit()[0]
+    rounds = [
+        [sweep_seconds(model, data, draws=10_000, chains=2, cores=cores) for cores in (1, 2)]
+        for _ in range(3)
+    ]
+    return np.median(rounds, axis=0).tolist()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", mb.ConvergenceWarning)
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

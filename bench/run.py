@@ -1,0 +1,179 @@
+"""The benchmark: mktbayes beside its peers, in one run. Use a quiet machine.
+
+Writes bench/results/results.json and results.md. A peer that is not installed is skipped, and the
+table says so. NumPyro comes with the `bench` extra; bayesm needs R, with bayesm and jsonlite.
+
+Run: python bench/run.py [row ...]
+"""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import workloads
+
+HERE = Path(__file__).resolve().parent
+RESULTS = HERE / "results"
+SEEDS = (1, 2, 3)
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+}
+
+
+def call(*command, pinned=True):
+    """Runs a script, on one core if `pinned`, and reads the JSON on its last line."""
+    pin = None
+    if pinned and hasattr(os, "sched_setaffinity"):
+        pin = partial(os.sched_setaffinity, 0, {max(os.sched_getaffinity(0))})
+    done = subprocess.run(
+        list(map(str, command)), env=os.environ | ONE_THREAD, preexec_fn=pin, capture_output=True
+    )
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr.decode()}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+measure = partial(call, sys.executable, HERE / "measure.py")
+
+
+def line(what, ours, peer, result, target):
+    return {"Workload": what, "mktbayes": ours, "Beside": peer, "Result": result, "Floor": target}
+
+
+def truncated_normal():
+    ns = measure("truncated_normal")
+    ours, peer = f"{ns['ours']:.1f} ns", f"`scipy.special` inversion, {ns['peer']:.1f} ns"
+    ratio = f"{ns['peer'] / ns['ours']:.1f}x"
+    return [line("One-sided truncated normals", ours, peer, ratio, "3.5x")], ns
+
+
+def against_peer(what, runs, labels, pick, name, peer, floor):
+    """`labels` maps the peer's parameters to ours, and `pick` makes one ESS of theirs."""
+    rates = [
+        pick([run["posterior"][label]["ess_bulk"] for label in labels.values()])
+        / run["cpu_seconds"]
+        for run in runs
+    ]
+    ours = f"{np.median(rates):.1f} ESS/s ({min(rates):.1f} to {max(rates):.1f})"
+    if peer is None:
+        return [line(what, ours, f"{name} skipped: not installed", "", floor)]
+    rate = peer["ess_per_second" if pick is min else "median_ess_per_second"]
+    z = []
+    for theirs, label in labels.items():
+        mean, _, error = peer["posterior"][theirs]
+        mine = [run["posterior"][label] for run in runs]
+        own_error = np.linalg.norm([row["mcse"] for row in mine]) / len(mine)
+        z.append((np.mean([row["mean"] for row in mine]) - mean) / np.hypot(error, own_error))
+    agreement = f"root mean square {np.sqrt(np.mean(np.square(z))):.1f}, most {np.abs(z).max():.1f}"
+    return [
+        line(what, ours, f"{name}, {rate:.2f} ESS/s", f"{np.median(rates) / rate:.0f}x", floor),
+        line(f"Its {len(z)} means less the peer's, in Monte Carlo errors", "", "", agreement, ""),
+    ]
+
+
+def tobit_labels():
+    halves = {"spend": "outcome", "visit": "selection"}
+    errors = [(theirs, ours, s) for theirs, ours in halves.items() for s in range(3)]
+    labels = {
+        "spend_price": "outcome_coef[price]",
+        "visit_price": "selection_coef[price]",
+        "visit_feature": "selection_coef[feature]",
+    }
+    for i, (theirs, ours, s) in enumerate(errors):
+        labels[f"intercept_{theirs}{s}"] = f"{ours}_intercept[{s}]"
+        for other, our_other, t in errors[i + 1 :]:
+            labels[f"corr_{theirs}{s}_{other}{t}"] = f"error_corr[{ours}:{s}, {our_other}:{t}]"
+    return labels
+
+
+def tobit():
+    runs, peer = [measure("tobit", seed) for seed in SEEDS], None
+    if importlib.util.find_spec("numpyro"):
+        workloads.tobit()[0].to_csv(RESULTS / "tobit.csv", index=False)
+        peer = call(sys.executable, HERE / "peers/tobit_numpyro.py", RESULTS / "tobit.csv")
+    what = "Tobit, 100 x 3 x 40 (slowest parameter)"
+    lines = against_peer(what, runs, tobit_labels(), min, "NumPyro", peer, "15x")
+    return lines, {"ours": runs, "peer": peer}
+
+
+def scotch():
+    what, path = "Scotch, 21 brands (median correlation)", RESULTS / "scotch.csv"
+    export = "library(jsonlite); library(bayesm); data(Scotch); write.csv(Scotch, row.names=FALSE)"
+    done = shutil.which("Rscript") and subprocess.run(
+        ["Rscript", "-e", export], capture_output=True
+    )
+    if not done or done.returncode:
+        return [
+            line(what, "", "skipped: bayesm, which has the data, is not installed", "", "25x")
+        ], {}
+    path.write_bytes(done.stdout)
+    runs = [measure("scotch", seed, path) for seed in SEEDS]
+    peer = call("Rscript", HERE / "peers/mvprobit_bayesm.R")
+    labels = {
+        pair: "error_corr[selection:{}, selection:{}]".format(*sorted(pair.split(":")))
+        for pair in peer["posterior"]
+    }
+    lines = against_peer(what, runs, labels, np.median, "bayesm", peer, "25x")
+    return lines, {"ours": runs, "peer": peer}
+
+
+def wide_panel():
+    # 300 draws fill the store of household draws, after which memory no longer grows with it.
+    one, tenth = measure("wide_panel", 2000, 1, 300), measure("wide_panel", 200, 1, 1000)
+    two = measure("wide_panel", 2000, 2, 300, pinned=False)
+    seconds = f"{one['seconds']:.3f} s"
+    return [
+        line("Tobit, 2,000 x 6 x 200, 15 + 15 slopes: a sweep", seconds, "", "", "0.25 s"),
+        line("Its peak memory, with the table", f"{one['gigabytes']:.2f} GB", "", "", "3 GB"),
+        line("Its growth", seconds, f"200 households, {tenth['seconds']:.4f} s",
+             f"{one['seconds'] / tenth['seconds']:.1f} times the time", "linear"),
+        line("Its one chain on two cores", f"{two['seconds']:.3f} s", f"one core, {seconds}",
+             f"{one['seconds'] / two['seconds']:.2f}x", "1.6x"),
+    ], {"one": one, "tenth": tenth, "two": two}  # fmt: skip
+
+
+def two_chains():
+    one, two = measure("two_chains", pinned=False)
+    ours, beside = f"{two * 1e6:.0f} µs a sweep", f"one core, {one * 1e6:.0f} µs"
+    return [line("Two small chains on two cores", ours, beside, f"{one / two:.2f}x", "1.8x")], [
+        one,
+        two,
+    ]
+
+
+ROWS = {row.__name__: row for row in (truncated_normal, tobit, scotch, wide_panel, two_chains)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
+    chosen = parser.parse_args().rows or list(ROWS)
+    if unknown := set(chosen) - set(ROWS):
+        parser.error(f"no such row: {', '.join(sorted(unknown))}")
+    RESULTS.mkdir(exist_ok=True)
+    packages = {dist.name: dist.version for dist in importlib.metadata.distributions()}
+    raw = {"machine": platform.machine(), "python": platform.python_version(), "packages": packages}
+    table = ["| " + " | ".join(line(*[""] * 5)) + " |", "|---" * 5 + "|"]
+    print(*table, sep="\n")
+    for name in chosen:
+        lines, raw[name] = ROWS[name]()
+        for cells in lines:
+            table.append("| " + " | ".join(cells.values()) + " |")
+            print(table[-1], flush=True)
+        (RESULTS / "results.json").write_text(json.dumps(raw, indent=1))
+        (RESULTS / "results.md").write_text("\n".join(table) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
