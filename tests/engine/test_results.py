@@ -49,6 +49,11 @@ def test_the_summary_lists_each_entry_of_a_symmetric_matrix_once(fit):
     ]  # fmt: skip
 
 
+def test_a_symmetric_entry_is_found_either_way_round(fit):
+    pairs = ["error_corr[outcome:b, selection:b]", "error_corr[selection:b, outcome:b]"]
+    np.testing.assert_array_equal(*fit.summary(pairs).to_numpy())
+
+
 def test_an_unknown_parameter_gets_a_suggestion(fit):
     with pytest.raises(ValueError, match="Did you mean 'error_corr'"):
         fit.summary("eror_corr")

@@ -56,7 +56,11 @@ def test_dropping_a_row_is_counted_and_equals_leaving_it_out(panel, column, valu
 
 def test_a_term_that_is_not_finite_is_refused_or_dropped(panel, refuse):
     data = panel.assign(price=np.exp(panel.price), trait=panel.household % 5)
-    model = tobit(selection="visit ~ log(price) + center(feature)", moderators="log(trait)")
+    model = tobit(
+        "scale(log(spend)) ~ price",
+        "visit ~ scale(log(price)) + center(feature)",
+        moderators="log(trait)",
+    )
     data.loc[40, "price"] = 0
     with pytest.warns(mb.DataWarning, match=f"Dropped {1 + 3 * 36} of"):
         fit = quick(model, data, missing="drop")
@@ -88,7 +92,7 @@ def test_a_missing_key_is_named_by_its_row(panel, refuse):
         (tobit(selection="visit ~ feature + C(one)"), ["'C(one)' has one level"]),
         (tobit("log(spend) ~ trait", moderators="trait"), ["moderator 'trait'", "with 'trait'"]),
         (tobit(moderators="trait + I(2 * trait)"), ["'I(2 * trait)'", "moderators"]),
-        (tobit(moderators="one"), ["'one'", "moderators"]),
+        (tobit(moderators="one"), ["'one'", "with the constant"]),
     ],
 )
 def test_collinear_terms_are_named(panel, refuse, model, words):
@@ -113,6 +117,11 @@ def test_other_faults_are_named(panel, refuse):
     refuse(panel.assign(store=panel.store.map({0: 0, 1: "a", 2: "b"})), "'store' mixes labels")
     refuse(panel.assign(feature=pd.Timestamp("2020-01-06")), "'feature' holds dates")
     refuse(panel, "'feature' varies within a unit", model=tobit(moderators="feature"))
+    refuse(panel.assign(feature=pd.Timestamp("2020-01-06").date()), "'feature' holds dates")
+    refuse(panel.assign(feature="2020-01-06"), "'feature' holds dates")
+    flags = panel.visit.astype(object).mask(panel.index == 40, "n/a").mask(panel.index == 41, "?")
+    refuse(panel.assign(feature=flags), "text such as 'n/a'", "household=1, week=2, store=1")
+    refuse(panel, "adds truth values", model=tobit(selection="visit ~ I((week > 2) + (week > 5))"))
     refuse(panel, "Could not evaluate", "lgo", model=tobit("lgo(spend) ~ price"))
     with pytest.raises(TypeError, match="pandas or polars DataFrame"):
         quick(tobit(), panel.to_numpy())
@@ -126,6 +135,11 @@ def test_other_faults_are_named(panel, refuse):
         ({"selection": "visit ~ price +* ("}, "Could not parse selection"),
         ({"selection": "visit ~ 0 + price"}, "removes the intercept"),
         ({"selection": "visit ~ lag(price)"}, "does not know the panel's keys"),
+        ({"selection": "visit ~ price.shift(1, fill_value=0)"}, "does not know the panel's keys"),
+        ({"selection": "visit ~ price + price**2"}, r"Write I\(price\*\*2\)"),
+        ({"selection": "visit ~ 2:price"}, "multiplies by a number"),
+        ({"selection": "visit ~ price + visit"}, "on both sides"),
+        ({"selection": "spend > 0 ~ price"}, r"I\(spend > 0\)"),
         ({"random": ["prise"]}, "Did you mean 'price'"),
         ({"random": "price"}, "a list of terms"),
         ({"random": "all", "time": None}, "need unit= and time="),

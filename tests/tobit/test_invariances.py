@@ -35,6 +35,11 @@ def test_the_outcome_of_an_unvisited_store_is_never_read(panel, name, filler):
     assert_same_draws(quick(MODELS[name], filled), quick(MODELS[name], panel))
 
 
+def test_even_if_it_is_text(panel):
+    dashes = panel.assign(spend=panel.spend.astype(object).where(panel.visit == 1, "-"))
+    assert_same_draws(quick(tobit(), dashes), quick(tobit(), panel))
+
+
 def test_nor_are_its_own_terms(panel):
     model = tobit("log(spend) ~ basket")
     whole = quick(model, panel.assign(basket=panel.price))
@@ -61,6 +66,65 @@ def test_the_tables_type_does_not_change_the_draws(panel, convert):
     assert_same_draws(quick(tobit(), convert(panel)), quick(tobit(), panel))
 
 
+def encoded(data):
+    table = pa.Table.from_pandas(data)
+    for name in ("size", "store"):
+        table = table.drop_columns(name).append_column(name, table[name].dictionary_encode())
+    return table
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pl.from_pandas,
+        encoded,
+        lambda data: encoded(data).to_pandas(types_mapper=pd.ArrowDtype),
+        lambda data: data.convert_dtypes(),
+        lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
+    ],
+)
+def test_nor_does_the_type_of_a_column_of_labels(panel, convert):
+    data = panel.assign(size=np.array(["small", "large", "mid"])[panel.week % 3])
+    model = tobit(selection="visit ~ feature + size", random="intercepts")
+    assert_same_draws(quick(model, convert(data)), quick(model, data))
+
+
+def test_a_declared_order_of_levels_sets_the_base(panel):
+    levels = ["small", "mid", "large"]
+    data = panel.assign(size=pd.Categorical.from_codes(panel.week % 3, levels))
+    for table in (data, pl.from_pandas(data).cast({"size": pl.Enum(levels)})):
+        fit = quick(tobit(selection="visit ~ size"), table)
+        assert list(fit.posterior.selection_term) == ["size[T.mid]", "size[T.large]"]
+
+
+@pytest.mark.filterwarnings("ignore::mktbayes.DataWarning")
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+@pytest.mark.parametrize("first", [10**17, 2**63 + 1])
+def test_long_ids_stay_apart_beside_a_null(panel, convert, first):
+    ids = pd.array([None] + [first + household for household in panel.household[1:]], "UInt64")
+    fit = quick(tobit(missing="drop"), convert(panel.assign(household=ids)))
+    assert fit.units.unit.to_numpy().tolist() == [first + household for household in range(14)]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "price:I(code == '1')",
+        "I(1 * (code.astype(float) > 0) * price)",
+        "np.sqrt(Sum)",
+        "C(week, Sum)",
+        "C(Sum, contr.treatment(2))",
+        "poly(week, 2)",
+        "I(Q('week') * price)",
+        "(feature + price)**2",
+    ],
+)
+def test_expressions_find_their_columns(panel, term):
+    data = panel.assign(code=panel.store.astype(str), Sum=panel.week % 3)
+    fit = quick(tobit(selection=f"visit ~ feature + {term}"), data)
+    assert fit.posterior.sizes["selection_term"] > 1
+
+
 def test_the_table_is_left_as_it_was(panel):
     before = panel.copy()
     quick(tobit(), panel)
@@ -82,9 +146,10 @@ def test_labels_and_column_names_are_the_users(panel):
     assert fit.units.unit[3] == "h03"
 
 
-def test_narrow_integers_do_not_wrap(panel):
-    model = tobit(selection="visit ~ feature + I(week**3)")
-    assert_same_draws(quick(model, panel.astype({"week": "int8"})), quick(model, panel))
+@pytest.mark.parametrize("dtype", ["int8", "uint64", "Int8"])
+def test_integers_do_not_wrap(panel, dtype):
+    model = tobit(selection="visit ~ feature + I((week - 6)**3)")
+    assert_same_draws(quick(model, panel.astype({"week": dtype})), quick(model, panel))
 
 
 @pytest.mark.parametrize("identification", ["unit_diagonal", "rescale"])

@@ -3,19 +3,24 @@
 import ast
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.algos.tokenize import tokenize
 
 from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
+from mktbayes.panel._expressions import Expression, evaluate
 from mktbayes.panel._table import Table
 
 NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[$€£¥]?\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+DATE_AS_TEXT = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+TIMES = ("date", "time", "period")  # how pandas' names for their types begin
+NOT_FINITE = "Correct its inputs (a log needs a positive amount, not zero)"
 
 
 class Design(NamedTuple):
@@ -32,6 +37,10 @@ class Terms:
 
     formula: SimpleFormula
 
+    def __post_init__(self) -> None:
+        for expression in self._expressions():
+            expression.check()
+
     @classmethod
     def parse(cls, text: str, argument: str) -> "Terms":
         """Parse a right-hand side, which must keep its intercept."""
@@ -39,27 +48,36 @@ class Terms:
         formula = formula if hasattr(formula, "lhs") else getattr(formula, "rhs", formula)
         if not isinstance(formula, SimpleFormula):
             raise ValueError(f'{argument} takes terms alone, such as "income + size", not {text!r}')
-        return cls._with_intercept(formula, text)
-
-    @classmethod
-    def _with_intercept(cls, formula: SimpleFormula, text: str) -> "Terms":
-        if not any(str(term) == "1" for term in formula):
-            raise ValueError(f"{text!r} removes the intercept, which this model always has.")
-        return cls(formula)
+        return _with_intercept(formula, text)
 
     @property
     def variables(self) -> list[str]:
-        found = (name for factor in self._factors() for name in _variables(factor))
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(name for e in self._expressions() for name in e.variables))
 
     @property
     def terms(self) -> dict[frozenset[str], str]:
         """Each term but the intercept, by its factors, so that a:b is b:a."""
         return {_term_key(term): str(term) for term in self.formula if str(term) != "1"}
 
+    def screen(self, table: Table, rows: Ints, where: str = "", fill: str = "Fill it in") -> None:
+        """Pass `table.drop` those of `rows` on which the formula would be missing or not finite."""
+        table.drop_missing(self.variables, rows, where, fill)
+        for expression in self._expressions():
+            for part in expression.row_wise_parts:
+                rows = rows[table.kept[rows]]
+                frame = _frame(table, [expression], rows, labels=False)
+                try:
+                    values = np.asarray(evaluate(part, frame))
+                except Exception:  # evaluating the whole formula will explain it
+                    continue
+                if values.dtype.kind == "f" and values.shape == rows.shape:
+                    name = expression.text if part is expression.tree else ast.unparse(part)
+                    problem = f"{name!r} is not finite{where}"
+                    table.drop(rows[~np.isfinite(values)], problem, NOT_FINITE)
+
     def design(self, table: Table, rows: Ints, where: str = "") -> Design:
-        """Evaluate on `rows`. Those where a column is not finite go to `table.drop`."""
-        matrix = self._evaluate(table, rows)
+        """Evaluate a right-hand side on screened rows."""
+        matrix = self._evaluate(table, rows, where, labels=True)
         spec = matrix.model_spec
         term_of = {i: _term_key(term) for term, found in spec.term_indices.items() for i in found}
         design = Design(
@@ -70,18 +88,11 @@ class Terms:
         for key, term in self.terms.items():
             if key not in design.terms:
                 raise DataError(f"{term!r} has one level{where}, so it is collinear. Remove it.")
-        for name, column in zip(design.names, design.values.T, strict=True):
-            table.drop(
-                rows[~np.isfinite(column)], f"{name!r} is not finite{where}", "Correct its inputs"
-            )
         return design
 
-    def response(self, table: Table, rows: Ints) -> Floats:
-        """Evaluate a left-hand side on `rows`."""
-        for name in self.variables:
-            if not pd.api.types.is_numeric_dtype(table.columns[name]):
-                _refuse_numbers_as_text(table, name, rows)
-        matrix = self._evaluate(table, rows)
+    def response(self, table: Table, rows: Ints, where: str = "") -> Floats:
+        """Evaluate a left-hand side on screened rows."""
+        matrix = self._evaluate(table, rows, where, labels=False)
         if matrix.model_spec.factor_contrasts or matrix.shape[1] != 1:
             raise DataError(
                 f"The response {str(self)!r} must be one column of numbers or truth values. "
@@ -92,34 +103,23 @@ class Terms:
     def __str__(self) -> str:
         return " + ".join(map(str, self.formula))
 
-    def _factors(self) -> list[Any]:
-        return [factor for term in self.formula for factor in term.factors]
+    def _expressions(self) -> list[Expression]:
+        return [Expression(factor) for term in self.formula for factor in term.factors]
 
-    def _evaluate(self, table: Table, rows: Ints) -> Any:
-        for factor in self._factors():
-            for name in [] if factor.expr.startswith("C(") else _variables(factor):
-                if table.columns[name].dtype.kind in "mM" and factor.expr == name:
-                    raise DataError(
-                        f"{name!r} holds dates or durations. Turn it into a number, such as weeks "
-                        f"since the start, or write C({name})."
-                    )
-                if not isinstance(table.columns[name].dtype, pd.CategoricalDtype):
-                    _refuse_numbers_as_text(table, name, rows)
-        frame = table.frame(self.variables, rows)
-        # Narrow numbers would wrap or round inside an expression such as I(age**2).
-        wide = {name: "int64" if kind.kind in "iu" else "float64"
-                for name, kind in frame.dtypes.items()
-                if kind.kind in "iuf" and kind.itemsize < 8}  # fmt: skip
+    def _evaluate(self, table: Table, rows: Ints, where: str, labels: bool) -> Any:
+        frame = _frame(table, self._expressions(), rows, labels)
         try:
             with np.errstate(all="ignore"):
-                return self.formula.get_model_matrix(
-                    frame.astype(wide) if wide else frame,
-                    context={},
-                    output="numpy",
-                    na_action="ignore",
+                matrix = self.formula.get_model_matrix(
+                    frame, context={}, output="numpy", na_action="ignore"
                 )
-        except (FormulaicError, TypeError, ValueError) as error:
+            values = np.asarray(matrix, dtype=float)
+        except Exception as error:  # the formula is the user's code, and may raise anything
             raise DataError(f"Could not evaluate {str(self)!r}: {error}") from error
+        for name, column in zip(matrix.model_spec.column_names, values.T, strict=True):
+            problem = f"{name!r} is not finite{where}"
+            table.reject(rows[~np.isfinite(column)], problem, f"{NOT_FINITE}.")
+        return matrix
 
 
 class Equation(NamedTuple):
@@ -132,55 +132,90 @@ def parse_equation(text: str, argument: str) -> Equation:
     sides: list[Any] = [getattr(formula, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, SimpleFormula) for side in sides) or len(sides[0]) != 1:
         raise ValueError(f'{argument} must look like "response ~ terms", not {text!r}')
-    return Equation(Terms(sides[0]), Terms._with_intercept(sides[1], text))
+    if any(_term_key(sides[0][0]) <= _term_key(term) for term in sides[1]):
+        raise ValueError(f"{text!r} has its response on both sides.")
+    return Equation(Terms(sides[0]), _with_intercept(sides[1], text))
 
 
 def _parse(text: str, argument: str) -> Any:
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be a formula string, not {text!r}")
-    # formulaic's lag() shifts rows, and would carry one unit's values into the next.
-    if re.search(r"(?<![\w.])lag\s*\(", text):
-        raise ValueError(f"lag() in {text!r} does not know the panel's keys. Add a lagged column.")
     try:
-        return Formula(text)
+        formula = Formula(text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
-        raise ValueError(f"Could not parse {argument}={text!r}: {reason}") from error
+        raise ValueError(
+            f"Could not parse {argument}={text!r}: {reason} Arithmetic and comparisons go inside "
+            "I(), as in I(spend > 0)."
+        ) from error
+    for term, operator in pairwise(token.token for token in tokenize(text)):
+        if operator in ("**", "^") and term != ")":
+            raise ValueError(f"In a formula, {term}{operator}2 is just {term}. Write I({term}**2).")
+    return formula
+
+
+def _with_intercept(formula: SimpleFormula, text: str) -> Terms:
+    if not any(str(term) == "1" for term in formula):
+        raise ValueError(f"{text!r} removes the intercept, which this model always has.")
+    for term in formula:
+        if str(term) != "1" and any(f.eval_method.value == "literal" for f in term.factors):
+            raise ValueError(f"{str(term)!r} multiplies by a number. Write that inside I().")
+    return Terms(formula)
 
 
 def _term_key(term: Any) -> frozenset[str]:
     return frozenset(factor.expr for factor in term.factors)
 
 
-def _variables(factor: Any) -> list[str]:
-    """The columns that a factor reads. formulaic's own list misses one named, say, `scale`."""
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    tree = ast.parse(re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", factor.expr))
-    nodes = list(ast.walk(tree))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = [call.func for call in calls]
-    functions += [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    names = [
-        node.id
-        for node in nodes
-        if isinstance(node, ast.Name)
-        and not (node in functions and node.id in TRANSFORMS)
-        and node not in [call.func for call in calls]
-        and not isinstance(TRANSFORMS.get(node.id), type)
-    ]
-    quoted = [call.args[0] for call in calls if ast.unparse(call.func) == "Q" and call.args]
-    return names + [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+def _frame(table: Table, expressions: list[Expression], rows: Ints, labels: bool) -> pd.DataFrame:
+    """The expressions' columns, in types whose arithmetic is safe. `labels`: may C() be offered?"""
+    names = dict.fromkeys(name for expression in expressions for name in expression.variables)
+    columns = {name: _widen(table.take(name, rows)) for name in names}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
+    for expression in expressions:
+        for name in expression.numeric_variables:
+            _refuse_false_labels(table, name, frame[name], rows, labels)
+        if expression.adds_truth_values(frame):
+            raise DataError(f"{expression.text!r} adds truth values, which means 'or'. Use 1 * x.")
+    return frame
 
 
-def _refuse_numbers_as_text(table: Table, name: str, rows: Ints) -> None:
-    column = table.columns[name]
-    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+def _widen(column: pd.Series) -> pd.Series:
+    """Narrow and unsigned numbers would wrap or round inside I(age**2) or I(a - b)."""
+    kind = column.dtype.kind
+    if isinstance(column.dtype, pd.StringDtype):
+        return column.astype(object)
+    if kind in "iu":
+        return column.astype(np.int64 if column.empty or column.max() < 2**63 else float)
+    numbers = ("integer", "mixed-integer-float", "decimal")
+    if kind == "f" or (column.dtype == object and pd.api.types.infer_dtype(column) in numbers):
+        return column if column.dtype == np.float64 else column.astype(float)
+    return column
+
+
+def _refuse_false_labels(
+    table: Table, name: str, column: pd.Series, rows: Ints, labels: bool
+) -> None:
+    """Numbers held as text, and dates, must not pass for categories."""
+    if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    values = pd.unique(column.array.take(rows))
-    numbers = [value for value in values if NUMBER_AS_TEXT.fullmatch(str(value))]
-    if 2 * len(numbers) > len(values):
+    otherwise = f", or write C({name}) if they are labels." if labels else "."
+    codes, values = pd.factorize(column)
+    if pd.api.types.infer_dtype(column).startswith(TIMES) or (
+        len(values) and all(DATE_AS_TEXT.fullmatch(str(value)) for value in values)
+    ):
         raise DataError(
-            f"{name!r} holds numbers as text or as categories, such as {numbers[0]!r}. Convert it "
-            f"with pandas.to_numeric, or write C({name}) if they are labels."
+            f"{name!r} holds dates or durations. Turn them into numbers, such as weeks since the "
+            f"start{otherwise}"
+        )
+    number = np.array([bool(NUMBER_AS_TEXT.fullmatch(str(value))) for value in values], bool)[codes]
+    if 2 * number.sum() > len(number):
+        if not number.all():
+            problem = (
+                f"{name!r} is mostly numbers, but has text such as {column[~number].iloc[0]!r}"
+            )
+            table.reject(rows[~number], problem, f"Correct those, or make them null{otherwise}")
+        raise DataError(
+            f"{name!r} holds numbers as text, such as {values[0]!r}. Convert them with "
+            f"pandas.to_numeric{otherwise}"
         )

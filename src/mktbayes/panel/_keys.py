@@ -18,8 +18,8 @@ class Key(NamedTuple):
 
 def encode_key(table: Table, name: str, rows: Ints) -> Key:
     """Number the labels in sorted order, whatever their type or a categorical's own order."""
-    codes, found = pd.factorize(table.columns[name].array.take(rows))
-    labels = pd.Index(np.asarray(found) if isinstance(found, pd.Categorical) else found)
+    codes, found = pd.factorize(table.take(name, rows))
+    labels = pd.Index(np.asarray(found) if isinstance(found, pd.CategoricalIndex) else found)
     try:
         order = labels.argsort()
     except TypeError:
@@ -37,7 +37,8 @@ def sort_order(table: Table, names: Sequence[str], rows: Ints, *last: Any) -> In
 def check_unique(table: Table, remedy: str) -> None:
     if table.keys:
         rows = table.rows
-        repeated = table.frame(table.keys, rows).duplicated().to_numpy()
+        keys = pd.DataFrame({key: table.take(key, rows) for key in table.keys})
+        repeated = keys.duplicated().to_numpy()
         table.reject(rows[repeated], f"Duplicate keys: ({', '.join(table.keys)}) repeats", remedy)
 
 
@@ -45,6 +46,6 @@ def unit_rows(table: Table, names: Sequence[str], rows: Ints, unit: Ints, remedy
     """One row for each unit, after checking that the named columns are constant within units."""
     first = np.unique(unit, return_index=True)[1]
     for name in names:
-        codes = pd.factorize(table.columns[name].array.take(rows))[0]
+        codes = pd.factorize(table.take(name, rows))[0]
         table.reject(rows[codes != codes[first][unit]], f"{name!r} varies within a unit", remedy)
     return rows[first]

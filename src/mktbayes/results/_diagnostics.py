@@ -1,6 +1,7 @@
 """Summaries and convergence checks. The estimators are arviz-stats'."""
 
 import importlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,11 +26,17 @@ def scalars(
     every = {str(name): dict(_entries(posterior[name])) for name in posterior.data_vars}
     single = {label: draws for entries in every.values() for label, draws in entries.items()}
     wanted = [var_names] if isinstance(var_names, str) else var_names
+    if wanted is not None and not len(wanted):
+        raise ValueError("var_names is empty")
     for name in every if wanted is None else wanted:
         if name in every:
             yield from every[name].items()
         elif name in single:
             yield name, single[name]
+        elif (mirrored := re.sub(r"\[(.*), (.*)\]$", r"[\2, \1]", name)) in single and (
+            "symmetric" in posterior[name.partition("[")[0]].attrs
+        ):
+            yield name, single[mirrored]
         else:
             known = single if "[" in name else every
             raise ValueError(f"The fit has no parameter {name!r}. {suggest(name, known)}")
@@ -37,7 +44,7 @@ def scalars(
 
 def _entries(variable: xr.DataArray) -> Iterator[tuple[str, Floats]]:
     values = variable.to_numpy()
-    labels = [variable.get_index(dim).astype(str) for dim in variable.dims[2:]]
+    labels = [[str(label) for label in variable.get_index(dim)] for dim in variable.dims[2:]]
     offset = {"covariance": 0, "correlation": 1}.get(variable.attrs.get("symmetric", ""))
     for index in np.ndindex(values.shape[2:]):
         if offset is None or index[-1] >= index[-2] + offset:

@@ -24,7 +24,8 @@ def check_design(spec: Specification, seen: Observations, coefficients: Coeffici
     centre, spread = coefficients.moderators
     traits = (seen.moderators.values - centre) / spread
     if len(centre):
-        full = np.column_stack([np.ones(len(traits)), traits])
+        # A constant trait is left as ones, to be named as such.
+        full = np.column_stack([np.ones(len(traits)), traits + ~traits.any(axis=0)])
         names = ["the constant", *map(repr, seen.moderators.names)]
         check_rank(full.T @ full, names, "the moderators")
     _check_equation(seen, coefficients, traits, seen.selection, np.arange(len(seen.visit)), False)
@@ -115,7 +116,7 @@ def warn_of_fixed_priors(coefficients: Coefficients, intercept_sd: float) -> Non
 
 
 def warn_of_posterior(posterior: xr.Dataset) -> None:
-    means = {name: draws.mean() for name, draws in scalars(posterior, "error_corr")}
+    means = {name: draws.mean() for name, draws in scalars(posterior, ["error_corr"])}
     extreme = [f"{name} = {r:.3f}" for name, r in means.items() if abs(r) > EXTREME_CORRELATION]
     if extreme:
         warn(

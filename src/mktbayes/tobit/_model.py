@@ -1,6 +1,6 @@
 """The two estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
@@ -36,7 +36,7 @@ class _SelectionModel(Estimator):
     missing: Missing = "raise"
 
     def __post_init__(self) -> None:
-        if isinstance(self.random, list):
+        if isinstance(self.random, Iterable) and not isinstance(self.random, str):
             object.__setattr__(self, "random", tuple(self.random))
         if self.priors is None:
             object.__setattr__(self, "priors", Priors())

@@ -36,20 +36,24 @@ def read_observations(spec: Specification, table: Table) -> Observations:
         "Combine or remove the repeats, or name the key that tells them apart "
         "(unit=, time= or alternative=).",
     )
-    table.drop_missing(spec.selection.terms.variables + spec.moderators.variables, table.rows)
+    spec.selection.terms.screen(table, table.rows)
+    spec.moderators.screen(table, table.rows)
     visit = _read_visits(spec, table)
-    response = _read_response(spec, table, visit)
-    while True:
-        rows = _ordered_rows(spec, table, visit, response)
-        seen = _evaluate(spec, table, rows, visit[rows], response)
-        # Levels and centres come from the rows that stay, so evaluate again if any went.
-        if table.kept[rows].all():
-            return seen
+    response = np.zeros(len(visit))
+    if spec.outcome:
+        for side in spec.outcome:
+            side.screen(table, np.flatnonzero(visit & table.kept), ON_A_VISIT)
+        if len(visits := np.flatnonzero(visit & table.kept)):
+            if spec.keys:
+                visits = visits[sort_order(table, spec.keys, visits)]
+            response[visits] = spec.outcome.response.response(table, visits, ON_A_VISIT)
+    rows = _ordered_rows(spec, table, visit, response)
+    return _evaluate(spec, table, rows, visit[rows], response)
 
 
 def _read_visits(spec: Specification, table: Table) -> Bools:
     flag = spec.selection.response
-    table.drop_missing(flag.variables, table.rows)
+    flag.screen(table, table.rows, fill="Fill it in (with 0, where it means no visit)")
     rows = table.rows
     values = flag.response(table, rows)
     bad = (values != 0) & (values != 1)
@@ -62,26 +66,6 @@ def _read_visits(spec: Specification, table: Table) -> Bools:
     visit = np.zeros(len(table.kept), dtype=bool)
     visit[rows] = values
     return visit
-
-
-def _read_response(spec: Specification, table: Table, visit: Bools) -> Floats:
-    """The outcome by row, and zero where it is not read."""
-    values = np.zeros(len(visit))
-    if spec.outcome is None:
-        return values
-    response, terms = spec.outcome
-    table.drop_missing(
-        response.variables + terms.variables, np.flatnonzero(visit & table.kept), ON_A_VISIT
-    )
-    rows = np.flatnonzero(visit & table.kept)
-    if len(rows):
-        values[rows] = response.response(table, rows)
-    table.drop(
-        rows[~np.isfinite(values[rows])],
-        f"{str(response)!r} is not finite{ON_A_VISIT}",
-        "A log needs a positive amount, not zero or less. Correct it, mark the row as no visit",
-    )
-    return values
 
 
 def _ordered_rows(spec: Specification, table: Table, visit: Bools, response: Floats) -> Ints:
@@ -116,8 +100,6 @@ def _evaluate(
         traits = spec.moderators.variables
         remedy = "A moderator is a fixed trait: average it by unit, or move it to the formulas."
         first = unit_rows(table, traits, rows, unit.codes, remedy)
-        if traits and table.missing == "drop":
-            spec.moderators.design(table, rows)  # so that a bad trait drops its whole unit at once
         moderators = spec.moderators.design(table, first)
     return Observations(
         occasion=np.concatenate([[0], np.cumsum(starts)]).astype(int),

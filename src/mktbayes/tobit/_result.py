@@ -103,7 +103,7 @@ class TobitLabeller:
 
     def _labels(self, chosen: Ints) -> list[str]:
         coef, labels = self.coefficients, []
-        stores = self.stores.astype(str)
+        stores = [str(store) for store in self.stores.to_flat_index()]
         for j in chosen:
             half = "outcome" if coef.outcome[j] else "selection"
             if coef.store[j] < 0:

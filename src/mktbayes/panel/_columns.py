@@ -1,0 +1,69 @@
+"""One column of any kind of table, with its values intact: no label is rounded through a float."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._arguments import suggest
+from mktbayes._errors import DataError
+from mktbayes._types import Ints
+
+
+def read_column(data: Any, name: str) -> pd.Series:
+    if isinstance(data, pd.DataFrame):
+        names = list(data.columns)
+        if name not in names and name in data.index.names:
+            return _from_pandas(pd.Series(data.index.get_level_values(name)))
+    elif type(data).__name__ in ("DataFrame", "Table", "RecordBatch"):
+        names = list(getattr(data, "column_names", None) or data.columns)
+    else:
+        raise TypeError(
+            f"data must be a pandas or polars DataFrame or a pyarrow Table, not {type(data)}"
+        )
+    if name not in names:
+        raise DataError(f"The table has no column {name!r}. {suggest(name, names)}")
+    if names.count(name) > 1:
+        raise DataError(f"The table has {names.count(name)} columns named {name!r}. Keep one.")
+    column = data[name]
+    if isinstance(column, pd.Series):
+        return _from_pandas(column.reset_index(drop=True))
+    return _from_arrow(column) if hasattr(column, "type") else _from_polars(column)
+
+
+def take(column: pd.Series, rows: Ints) -> pd.Series:
+    """Rows without nulls, in the plainest type that holds them. Other rows have no say in it."""
+    values = pd.Series(column.array.take(rows), copy=False)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if not isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":
+        return pd.Series(values.to_numpy(), copy=False)
+    return values.infer_objects() if values.dtype == object else values
+
+
+def _from_pandas(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        array: Any = column.array
+        return _from_arrow(array.__arrow_array__())
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+    return column
+
+
+def _from_arrow(array: Any) -> pd.Series:
+    column: pd.Series = array.to_pandas(integer_object_nulls=True)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        # A dictionary is in order of first appearance, which must not choose the base level.
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+    return column
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Without pyarrow, which polars' own conversion needs."""
+    kind = type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        levels = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(column.to_numpy(), levels))
+    if column.dtype.is_integer() and column.null_count():
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series(column.to_numpy())
