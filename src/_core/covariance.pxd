@@ -8,8 +8,10 @@
 #   rate[j] = 0     variance j is held at one, and scale[j] stands for the variance that an inverse
 #                   Wishart draw had before it was normalised (Barnard, McCulloch and Meng 2000)
 #
-# Otherwise the correlations are LKJ with that concentration, and sd j is half-t(df, scale[j]), or
-# is held at one where rate[j] = 0. Under both, the variances held at one come first.
+# Otherwise the correlations have density |R|^(concentration - 1) exp(-barrier tr(R^-1)), and sd j
+# is half-t(df, scale[j]), or is held at one where rate[j] = 0.
+#
+# Under both, the variances held at one come first.
 
 from libc.math cimport INFINITY, sqrt
 
@@ -25,7 +27,7 @@ from streams cimport Stream, gamma
 cdef struct Covariance:
     Py_ssize_t size
     Py_ssize_t held  # how many variances are held at one
-    double df, concentration
+    double df, concentration, barrier
     const double* rate
     double* scale  # state
     double* value  # state, size x size
@@ -38,6 +40,7 @@ cdef inline Covariance open_covariance(object prior, object state, str name) exc
     cov.held = (prior.rate == 0).sum()
     cov.df = prior.df
     cov.concentration = prior.concentration
+    cov.barrier = prior.barrier
     cov.rate = as_doubles(prior.rate, cov.size)
     cov.scale = as_doubles(state[name + "_scale"], cov.size)
     cov.value = as_doubles(state[name], cov.size * cov.size)
@@ -89,6 +92,7 @@ cdef inline bint draw_under_lkj(
             cov.value[i * size + j] *= factor
             scatter[i * size + j] *= factor
         cov.value[i * size + i] = 1
+        scatter[i * size + i] += 2 * cov.barrier
     if not draw_correlations(
         stream, cov.value, scatter, size, size, count - 2 * (cov.concentration - 1), inverse
     ):
@@ -96,6 +100,8 @@ cdef inline bint draw_under_lkj(
     if cov.held == size:
         return True
 
+    for i in range(size):
+        scatter[i * size + i] -= 2 * cov.barrier
     if not find_precision(cov, inverse, inverse + size * size):
         return False
     for j in range(cov.held, size):

@@ -16,17 +16,23 @@ class LKJ:
     concentration
         The density is the determinant to the power of this less one. At 1 it is flat over all
         correlation matrices, and higher values favour small correlations.
+    barrier
+        Multiplies that density by exp(-barrier * trace(inverse)). A small value leaves it nearly
+        flat, but keeps the matrix from singularity, where chains stick.
     scale, df
         Of each standard deviation's half-t.
     """
 
     concentration: float = 1.0
+    barrier: float = 0.0
     scale: float = 1.0
     df: float = 4.0
 
     def __post_init__(self) -> None:
         for name in ("concentration", "scale", "df"):
             check_between(name, getattr(self, name), 0)
+        if self.barrier != 0:
+            check_between("barrier", self.barrier, 0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -44,8 +44,10 @@ def draw_covariance(rng, prior, size, held=0):
     if isinstance(prior, LKJ):
         sd = prior.scale * np.abs(rng.standard_t(prior.df, size))
         sd[:held] = 1
-        cov = lkj(rng, size, prior.concentration) * np.outer(sd, sd)
-        return cov, np.full(size, float(prior.scale))
+        corr = lkj(rng, size, prior.concentration)
+        while rng.exponential() < prior.barrier * (np.trace(np.linalg.inv(corr)) - size):
+            corr = lkj(rng, size, prior.concentration)
+        return corr * np.outer(sd, sd), np.full(size, float(prior.scale))
     if isinstance(prior, InverseWishart):
         df, scale = size + prior.extra_df, np.full(size, float(prior.scale))
     else:

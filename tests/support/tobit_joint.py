@@ -19,6 +19,7 @@ from support.joint import draw_covariance
 
 SWEEPS = 25
 HALF_T = HalfT(scale=0.6, df=5)
+WITH_BARRIER = LKJ(concentration=1.5, barrier=0.4, scale=0.8)
 WISHART = InverseWishart(scale=1.5, extra_df=4)
 
 
@@ -31,7 +32,7 @@ class Variant:
     random: object = ("a",)
     moderator: bool = False
     absent: float = 0.0
-    error_cov: object = dataclasses.field(default_factory=lambda: LKJ(concentration=2, scale=0.8))
+    error_cov: object = WITH_BARRIER
     unit_cov: object = HALF_T
     rescale: bool = False
 

@@ -14,12 +14,15 @@ class CovariancePrior(NamedTuple):
     rate: Floats
     scale: Floats  # fixed where the rate is infinite, and otherwise only a start
     concentration: float = 0
+    barrier: float = 0
 
 
 def covariance_prior(prior: LKJ | HalfT | InverseWishart, size: int) -> CovariancePrior:
     if isinstance(prior, LKJ):
         scale = np.full(size, float(prior.scale))
-        return CovariancePrior(prior.df, np.full(size, np.inf), scale, prior.concentration)
+        return CovariancePrior(
+            prior.df, np.full(size, np.inf), scale, prior.concentration, prior.barrier
+        )
     if isinstance(prior, InverseWishart):
         return CovariancePrior(
             size + prior.extra_df, np.full(size, np.inf), np.full(size, float(prior.scale))

@@ -21,10 +21,9 @@ class Priors:
         Likewise for each mean slope, and for each effect of a moderator.
     error_cov
         On the errors' covariance. A variance that is held at one has no prior, and the
-        correlations keep theirs. None is `LKJ()` in the Tobit, whose weakly identified
+        correlations keep theirs. None is `LKJ(barrier=0.05)` in the Tobit, whose weakly identified
         visit-outcome correlations a Wishart prior would shrink. It is `HalfT()` in the probit,
-        where a flat prior over many alternatives lets the matrix go nearly singular, and the
-        chains crawl.
+        whose correlations then have the prior that is usual for that model.
     intercept_cov, coef_cov
         On the covariances, across units, of the intercepts and of the slopes.
     scaled

@@ -87,7 +87,7 @@ def make_sampler(
 ) -> TobitSampler:
     stores, random = len(seen.stores), coefficients.n_random
     intercepts = min(coefficients.n_intercepts, random)
-    error_cov = priors.error_cov or (LKJ() if seen.outcome else HalfT())
+    error_cov = priors.error_cov or (LKJ(barrier=0.05) if seen.outcome else HalfT())
     errors = covariance_prior(error_cov, coefficients.n_intercepts)
     # Under "rescale" one scale is still not identified. Left free, as the paper leaves it, it grows
     # until the slopes' prior binds, and shrinks them. So only the paper's kind of prior frees it.
