@@ -21,6 +21,8 @@ from pathlib import Path
 import numpy as np
 import workloads
 
+from mktbayes._core import cpu
+
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results"
 SEEDS = (1, 2, 3)
@@ -164,6 +166,7 @@ def main():
     RESULTS.mkdir(exist_ok=True)
     packages = {dist.name: dist.version for dist in importlib.metadata.distributions()}
     raw = {"machine": platform.machine(), "python": platform.python_version(), "packages": packages}
+    raw |= {"avx2": cpu.has_avx2(), "openmp": cpu.has_openmp()}
     table = ["| " + " | ".join(line(*[""] * 5)) + " |", "|---" * 5 + "|"]
     print(*table, sep="\n")
     for name in chosen:

@@ -83,4 +83,5 @@ def run_chains(sampler: Sampler, settings: Settings, cores: int, progress: Progr
                 rota.stop.set()
     except (KeyboardInterrupt, SamplingError) as cause:
         run.stopped_by = cause
+        rota.waiting.clear()  # the traceback would keep the kernels' scratch alive
     return run
