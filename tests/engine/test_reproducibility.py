@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support.fitting import assert_same_draws, quick, tobit
 from threadpoolctl import threadpool_info
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
+from support.fitting import assert_same_draws, quick, tobit
 
 
 @pytest.fixture(scope="module")

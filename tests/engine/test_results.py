@@ -6,11 +6,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from support.fitting import assert_same_draws, quick, tobit
 
 import mktbayes as mb
 from mktbayes.results import check_convergence
 from mktbayes.results._diagnostics import geweke_z
+from support.fitting import assert_same_draws, quick, tobit
 
 
 @pytest.fixture(scope="module")

@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support.fitting import quick, tobit
 
 import mktbayes as mb
 from mktbayes.sampling._progress import reporter
 from mktbayes.tobit._sampler import TobitSampler
+from support.fitting import quick, tobit
 
 ENDLESS = 1_000_000
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.fitting import assert_same_draws, quick, tobit
 
 import mktbayes as mb
+from support.fitting import assert_same_draws, quick, tobit
 
 
 @pytest.fixture

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.linalg import block_diag
-from support.fitting import tobit
-from support.tobit_joint import from_lanes
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
 from mktbayes.tobit._observations import read_observations
+from support.fitting import tobit
+from support.tobit_joint import from_lanes
 
 
 def dense_conditional(sampler, seen, state, unit_cov):

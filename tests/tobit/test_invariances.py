@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support.fitting import KEYS, assert_same_draws, quick, tobit
 
 import mktbayes as mb
+from support.fitting import KEYS, assert_same_draws, quick, tobit
 
 MODELS = {
     "tobit": tobit(selection="visit ~ center(price) + feature", moderators="I(household % 3)"),

@@ -1,6 +1,7 @@
 import dataclasses
 
 import pytest
+
 from support.joint import compare
 from support.tobit_joint import VARIANTS, Experiment
 

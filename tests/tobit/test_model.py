@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.fitting import KEYS, quick, tobit
 
 import mktbayes as mb
 from mktbayes.results import scalars
+from support.fitting import KEYS, quick, tobit
 
 
 def errors_in_sd(fit, truth):

@@ -4,11 +4,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.fitting import quick, tobit
-from support.tobit_twin import paper_sampler
 
 import mktbayes as mb
 from mktbayes.results._diagnostics import mcse
+from support.fitting import quick, tobit
+from support.tobit_twin import paper_sampler
 
 
 @pytest.fixture(scope="module")
