@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mktbayes as mb
-from mktbayes.sampling import Chain, check_settings
+from mktbayes.sampling import Chain, check_settings, one_blas_thread
 from support.fitting import assert_same_draws, quick, tobit
 
 
@@ -84,6 +84,24 @@ def test_two_fits_at_once_agree_and_put_blas_back(panel):
         fits = list(pool.map(lambda _: quick(tobit(), panel, draws=1500), range(2)))
     for fit in fits:
         assert_same_draws(fit, expected)
+    assert limits() == before
+
+
+def test_blas_is_held_until_the_last_fit_ends_on_whichever_thread():
+    def limits():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    before = limits()
+    first, second = one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert limits() <= {1}
+        other.submit(second.__exit__, None, None, None).result()
+    assert limits() == before
+    with threadpool_limits(1, user_api="blas"):  # the user's own limits still work
+        assert limits() <= {1}
     assert limits() == before
 
 

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
@@ -18,7 +19,11 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(threadpool_limits(1, user_api="blas"))
+            # threadpoolctl lets only the thread that set a limit lift it, and the fit that ends
+            # last need not be the one that began first. So a thread of its own does both.
+            keeper = _limit.enter_context(ThreadPoolExecutor(1, "mktbayes-blas"))
+            limits = keeper.submit(threadpool_limits, 1, user_api="blas").result()
+            _limit.callback(lambda: keeper.submit(limits.restore_original_limits).result())
         _users += 1
     try:
         yield
