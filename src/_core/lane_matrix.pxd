@@ -38,6 +38,14 @@ cdef inline lanes dot_lanes(const lanes* a, const lanes* b, Py_ssize_t n) noexce
     return value
 
 
+cdef inline lanes weigh_lanes(const lanes* a, const double* weights, Py_ssize_t n) noexcept nogil:
+    cdef lanes value = splat(0.0)
+    cdef Py_ssize_t i
+    for i in range(n):
+        value = value + a[i] * weights[i]
+    return value
+
+
 cdef inline void add_scaled_lanes(
     lanes* target, lanes weight, const lanes* source, Py_ssize_t n
 ) noexcept nogil:

@@ -8,17 +8,16 @@
 # The first moderator is the constant. A lane without a unit has zero for every moderator.
 # `population` holds n_coef values for the constant, then n_random for each further moderator.
 
-from libc.math cimport INFINITY, fabs, log, sqrt
-
 from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
 from covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
+from interweaving cimport add_mix_likelihood, draw_mix
 from lane_matrix cimport (
     SUBTRACT, add_scaled_lanes, clear_lanes, dot_lanes, eliminate, plain, product, product_band,
-    solve_upper, solve_upper_transposed, transposed,
+    solve_upper, solve_upper_transposed, transposed, weigh_lanes,
 )
 from lanes cimport LANES, lanes, splat, total
-from small_matrix cimport add_scaled, copy, dot, draw_gaussian, mirror_lower
-from streams cimport Stream, exponential, fill_normal, normal
+from small_matrix cimport add_scaled, copy, draw_gaussian
+from streams cimport Stream, fill_normal
 
 
 cdef struct Level:
@@ -217,89 +216,24 @@ cdef inline bint interweave(
     Stream* stream, Level* level, Covariance* cov, Py_ssize_t first, Py_ssize_t j,
     double* precision, double* work, lanes* sums,
 ) noexcept nogil:
-    """Replaces deviation j of every unit with one mix of that unit's deviations.
-
-    The covariance, held as `precision`, is carried along, so that the standardised deviations do
-    not change. This is the move that mixes when the units' data are weak and the usual draw is
-    slow. It is two generalised Gibbs steps (Liu and Sabatti 2000): a shear, then a stretch.
-    """
-    cdef Py_ssize_t size = cov.size, n = level.n_coef, random = level.n_random, bundle, i, k
-    cdef double* gram = work  # the log likelihood of adding mix'deviation is
-    cdef double* slope = gram + size * size  # mix'slope - mix'gram mix / 2
-    cdef double* shear_precision = slope + size
-    cdef double* shear_shift = shear_precision + size * size
-    cdef double* mix = shear_shift + size
+    """Replaces deviation j of every unit with one mix of that unit's deviations."""
+    cdef Py_ssize_t size = cov.size, n = level.n_coef, random = level.n_random, bundle, i
+    cdef double* mix = work + size * (size + 1)
     cdef const lanes* row
     cdef lanes* deviation
-    cdef lanes mixed
-    cdef double curvature = 0, gradient = 0, along, stretch
-
     clear_lanes(sums, size * (size + 1))
     for bundle in range(level.n_bundles):
         row = level.likelihood + ((first + j) * level.n_bundles + bundle) * (n + 1)
         deviation = level.deviation + bundle * random
-        add_scaled_lanes(
-            sums + size * size, row[n] - dot_lanes(row, deviation, random), deviation + first, size
+        add_mix_likelihood(
+            sums, deviation + first, size, row[n] - dot_lanes(row, deviation, random),
+            row[first + j],
         )
-        for i in range(size):
-            add_scaled_lanes(
-                sums + i * size, row[first + j] * deviation[first + i], deviation + first, i + 1
-            )
     for i in range(size * (size + 1)):
-        gram[i] = total(sums[i])
-    mirror_lower(gram, size)
-
-    # The inverse Wishart prior is Gaussian in the shear. Coordinate j is drawn apart and dropped.
-    copy(shear_precision, gram, size * size)
-    for i in range(size):
-        shear_precision[i * size + i] += cov.scale[i] * precision[j * size + j]
-        shear_shift[i] = slope[i] + cov.scale[i] * precision[j * size + i]
-        shear_precision[i * size + j] = 0
-        shear_precision[j * size + i] = 0
-    shear_precision[j * size + j] = 1
-    if not draw_gaussian(stream, shear_precision, shear_shift, mix, size):
+        work[i] = total(sums[i])
+    if not draw_mix(stream, cov, j, precision, work, mix, mix + size):
         return False
-    mix[j] = 0
-    for i in range(size):
-        add_scaled(precision + i * size, -mix[i], precision + j * size, size)
-    for i in range(size):
-        add_scaled(precision + i * size, -precision[i * size + j], mix, size)
-
-    for i in range(size):
-        along = dot(gram + i * size, mix, size)
-        gradient += (mix[i] + (i == j)) * (slope[i] - along)
-        curvature += (mix[i] + (i == j)) * (along + gram[i * size + j])
-    stretch = draw_stretch(stream, cov, j, precision[j * size + j], gradient, curvature)
-    mix[j] = 1
-    for i in range(size):
-        mix[i] *= stretch
-        precision[i * size + j] /= stretch
-        precision[j * size + i] /= stretch
-
     for bundle in range(level.n_bundles):
         deviation = level.deviation + bundle * random + first
-        mixed = splat(0.0)
-        for k in range(size):
-            mixed = mixed + deviation[k] * mix[k]
-        deviation[j] = mixed
+        deviation[j] = weigh_lanes(deviation, mix, size)
     return True
-
-
-cdef inline double draw_stretch(
-    Stream* stream, Covariance* cov, Py_ssize_t j, double precision, double gradient,
-    double curvature,
-) noexcept nogil:
-    """A factor of either sign, given the log likelihood's gradient and curvature at one."""
-    cdef double stretch, spread, log_ratio
-    if cov.rate[j] < INFINITY:
-        # The prior's scale stretches too, and its gamma prior is Gaussian in the factor.
-        spread = 1 / (curvature + 2 * cov.rate[j] * cov.scale[j])
-        stretch = (gradient + curvature) * spread + sqrt(spread) * normal(stream)
-        cov.scale[j] *= stretch * stretch
-        return stretch
-    if not curvature > 0:
-        return 1
-    stretch = 1 + gradient / curvature + normal(stream) / sqrt(curvature)
-    log_ratio = cov.scale[j] * precision * (1 - 1 / (stretch * stretch)) / 2
-    log_ratio -= (cov.df + 1) * log(fabs(stretch))
-    return stretch if log_ratio > -exponential(stream) else 1

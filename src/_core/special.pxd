@@ -1,7 +1,7 @@
-# exp, and the normal's tail and quantile on lanes, without branches.
+# exp, log, and the normal's tail and quantile on lanes.
 
 from lanes cimport (
-    ROUNDER, abs_lanes, at_most, choose, lanes, less, splat, split_exponent, sqrt_lanes,
+    ROUNDER, abs_lanes, at_most, choose, lanes, less, mask_bits, splat, split_exponent, sqrt_lanes,
     times_power_of_two,
 )
 
@@ -35,6 +35,28 @@ cdef inline lanes exp_lanes(lanes x) noexcept nogil:
     # log(2) in two parts, the first short enough to multiply exactly.
     cdef lanes rest = (x - power * 0.693145751953125) - power * 1.4286068203094173e-06
     return times_power_of_two(polynomial(MB_EXP, 11, rest), rounded)
+
+
+cdef inline lanes log_lanes(lanes x) noexcept nogil:
+    """For a positive, finite and normal x."""
+    cdef lanes exponent
+    cdef lanes mantissa = split_exponent(x, &exponent)
+    cdef lanes ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * 0.6931471805599453 + ratio * polynomial(MB_LOG, 7, ratio * ratio)
+
+
+cdef inline lanes scaled_tail(lanes x) noexcept nogil:
+    """Pr(Z > x) exp(x^2 / 2), which never underflows, for x >= 0."""
+    cdef lanes near = at_most(x, splat(37.0)), far = less(splat(37.0), x), inverse, series
+    cdef lanes value = polynomial(MB_TAIL_TOP, 9, near) / polynomial(MB_TAIL_BOTTOM, 10, near)
+    cdef int odd
+    if mask_bits(far):  # past the fit, the asymptotic series has converged
+        inverse = splat(1.0) / choose(far, x, splat(37.0))
+        series = splat(1.0)
+        for odd in range(11, 0, -2):
+            series = 1.0 - series * (inverse * inverse) * <double>odd
+        value = choose(far, series * inverse * 0.3989422804014327, value)
+    return value
 
 
 # The rest work on arrays, in several short loops: the processor overlaps the passes of a short

@@ -14,12 +14,14 @@ from mktbayes._errors import (
 from mktbayes._version import __version__
 
 if TYPE_CHECKING:
-    from mktbayes import kernels, priors, tobit
+    from mktbayes import changepoint, kernels, priors, tobit
+    from mktbayes.changepoint import ChangepointSEM
     from mktbayes.results import Fit
     from mktbayes.sampling import Progress
     from mktbayes.tobit import MultivariateProbit, MultivariateTobit
 
 __all__ = [
+    "ChangepointSEM",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -31,6 +33,7 @@ __all__ = [
     "Progress",
     "SamplingError",
     "__version__",
+    "changepoint",
     "kernels",
     "priors",
     "tobit",
@@ -38,6 +41,7 @@ __all__ = [
 
 # Loaded on first use, so that mktbayes.kernels brings in neither pandas nor xarray.
 _HOMES = {
+    "ChangepointSEM": "changepoint",
     "Fit": "results",
     "MultivariateProbit": "tobit",
     "MultivariateTobit": "tobit",

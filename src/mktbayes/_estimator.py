@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,8 @@ from mktbayes.sampling import (
     run_chains,
 )
 
+FitType = TypeVar("FitType", bound=Fit)
+
 
 class Labeller(Protocol):
     """Turns a sampler's flat draws into the user's names and units."""
@@ -38,7 +40,7 @@ class Labeller(Protocol):
         """From values in the user's units, whose leading axes are `dims`."""
 
 
-class Estimator(ABC):
+class Estimator(ABC, Generic[FitType]):
     missing: Missing
 
     @abstractmethod
@@ -49,7 +51,11 @@ class Estimator(ABC):
         """Check the data, and bind the model to them."""
 
     @abstractmethod
-    def _review(self, fit: Fit) -> None:
+    def _make_fit(self, labeller: Any, draws: Draws, **facts: Any) -> FitType:
+        """From `_prepare`'s labeller and `Fit`'s own arguments."""
+
+    @abstractmethod
+    def _review(self, fit: FitType) -> None:
         """Warn of whatever this model's posterior may show, other than poor convergence."""
 
     def fit(
@@ -65,7 +71,7 @@ class Estimator(ABC):
         unit_draws: int = 250,
         progress: ProgressOption = None,
         missing: Missing | None = None,
-    ) -> Fit:
+    ) -> FitType:
         """Check a table, sample the posterior, and check the chains.
 
         Ctrl-C stops the chains and returns the draws so far, with an `InterruptedWarning`. During
@@ -116,8 +122,8 @@ class Estimator(ABC):
             run = run_chains(sampler, settings, cores, progress)
             if run.stopped_by and not any(chain.record.draws for chain in run.chains):
                 raise run.stopped_by
-            fit = Fit(
-                self,
+            fit = self._make_fit(
+                labeller,
                 _collect(run, labeller),
                 seed=settings.seed,
                 interrupted=run.stopped_by is not None,
@@ -136,7 +142,7 @@ class Estimator(ABC):
             )
         return fit
 
-    def _check(self, fit: Fit) -> bool:
+    def _check(self, fit: FitType) -> bool:
         try:
             check_convergence(fit.posterior)
             self._review(fit)

@@ -9,10 +9,15 @@ import mktbayes as mb
 from mktbayes import _core
 from mktbayes._resources import cgroup_quota
 
+LAYERS = {"kernels", "panel", "sampling", "results"}
+FAMILIES = {"tobit", "changepoint"}
+
 
 def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
     code = (
         "import sys, mktbayes as mb; mb.kernels.truncated_normal(0, 1, 0, 1);"
+        "mb.kernels.changepoint_probabilities([1], [1], [0], mean=[0] * 4, error_sd=1,"
+        "cov=[[i == j for i in range(4)] for j in range(4)]);"
         "assert not {'pandas', 'xarray'} & set(sys.modules)"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
@@ -31,17 +36,25 @@ def test_the_build_follows_the_processor_unless_forced(monkeypatch):
     assert _core.load("tobit").__name__ == "mktbayes._core.tobit"
 
 
-@pytest.mark.parametrize("layer", ["panel", "sampling", "results"])
-def test_shared_layers_import_neither_a_family_nor_each_other(layer):
-    forbidden = {"panel", "sampling", "results", "_estimator", "tobit"} - {layer}
-    imported = {
+def imports_of(folder):
+    return {
         node.module.split(".")[1]
-        for file in (Path(mb.__file__).parent / layer).glob("*.py")
+        for file in (Path(mb.__file__).parent / folder).glob("*.py")
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("mktbayes.")
-    }
-    assert imported
-    assert not imported & forbidden
+    } - {folder}
+
+
+@pytest.mark.parametrize("layer", sorted(LAYERS))
+def test_shared_layers_import_neither_a_family_nor_each_other(layer):
+    assert imports_of(layer)
+    assert not imports_of(layer) & {*LAYERS, *FAMILIES, "_estimator"}
+
+
+@pytest.mark.parametrize("family", sorted(FAMILIES))
+def test_no_family_imports_another(family):
+    assert "_estimator" in imports_of(family)
+    assert not imports_of(family) & FAMILIES
 
 
 @pytest.mark.parametrize(

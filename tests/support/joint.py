@@ -12,6 +12,13 @@ from scipy import stats
 from mktbayes.priors import LKJ, InverseWishart
 
 FALSE_ALARM_RATE = 1e-3  # of one whole test, over all of its statistics
+REPLICATES = 4000
+
+
+def failures(experiment):
+    z, limit, stickiness = compare(experiment, REPLICATES, seed=0)
+    assert stickiness < 0.995, "some parameter hardly moves, so the test says nothing of it"
+    return {name: round(value, 1) for name, value in z.items() if not abs(value) < limit}
 
 
 def compare(replicate, count, seed):

@@ -2,16 +2,8 @@ import dataclasses
 
 import pytest
 
-from support.joint import compare
+from support.joint import failures
 from support.tobit_joint import VARIANTS, Experiment
-
-REPLICATES = 4000
-
-
-def failures(experiment):
-    z, limit, stickiness = compare(experiment, REPLICATES, seed=0)
-    assert stickiness < 0.995, "some parameter hardly moves, so the test says nothing of it"
-    return {name: round(value, 1) for name, value in z.items() if not abs(value) < limit}
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -1,5 +1,6 @@
 """From a user's table to checked arrays. Internal: the families use it."""
 
+from mktbayes.panel._calendar import Calendar, find_calendar
 from mktbayes.panel._collinearity import check_rank
 from mktbayes.panel._formula import Design, Equation, Terms, parse_equation
 from mktbayes.panel._keys import Key, check_unique, encode_key, sort_order, unit_rows
@@ -7,6 +8,7 @@ from mktbayes.panel._scaling import Scaling, find_scaling
 from mktbayes.panel._table import Missing, Table
 
 __all__ = [
+    "Calendar",
     "Design",
     "Equation",
     "Key",
@@ -17,6 +19,7 @@ __all__ = [
     "check_rank",
     "check_unique",
     "encode_key",
+    "find_calendar",
     "find_scaling",
     "parse_equation",
     "sort_order",

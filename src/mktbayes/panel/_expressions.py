@@ -43,6 +43,12 @@ class Expression:
         """Those used as they stand, not as labels that are compared, coded or converted."""
         return list(_columns(self.tree, numeric=True))
 
+    @property
+    def labels(self) -> ast.expr:
+        """Of a categorical factor, what gives its labels: x in C(x)."""
+        tree = self.tree
+        return tree.args[0] if isinstance(tree, ast.Call) and _called(tree) == "C" else tree
+
     def adds_truth_values(self, frame: pd.DataFrame) -> bool:
         """pandas takes True + True for True."""
 

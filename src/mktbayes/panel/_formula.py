@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term
 
 from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
@@ -29,6 +30,7 @@ class Design(NamedTuple):
     values: Floats
     names: list[str]
     terms: list[frozenset[str]]  # the factors of the term that each column belongs to
+    coding: Any = None  # formulaic's record of levels and centres, for evaluating new rows alike
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,17 @@ class Terms:
         if not isinstance(formula, SimpleFormula):
             raise ValueError(f'{argument} takes terms alone, such as "income + size", not {text!r}')
         return _with_intercept(formula, text)
+
+    @classmethod
+    def column(cls, name: str) -> "Terms":
+        """A column as it stands, whatever its name, to be read with `response`."""
+        return cls(SimpleFormula([Term([Factor(name, eval_method="lookup")])]))
+
+    def joined(self, other: "Terms") -> "Terms":
+        """These terms, and those of `other` that they lack."""
+        terms = {_term_key(term): term for term in [*other.formula, *self.formula]}
+        order = dict.fromkeys(_term_key(term) for term in [*self.formula, *other.formula])
+        return Terms(SimpleFormula([terms[key] for key in order]))
 
     @property
     def variables(self) -> list[str]:
@@ -75,15 +88,18 @@ class Terms:
                     problem = f"{name!r} is not finite{where}"
                     table.drop(rows[~np.isfinite(values)], problem, NOT_FINITE)
 
-    def design(self, table: Table, rows: Ints, where: str = "") -> Design:
-        """Evaluate a right-hand side on screened rows."""
-        matrix = self._evaluate(table, rows, where, labels=True)
+    def design(
+        self, table: Table, rows: Ints, where: str = "", like: Design | None = None
+    ) -> Design:
+        """Evaluate a right-hand side on screened rows, with the levels and centres of `like`."""
+        matrix = self._evaluate(table, rows, where, labels=True, coding=like and like.coding)
         spec = matrix.model_spec
         term_of = {i: _term_key(term) for term, found in spec.term_indices.items() for i in found}
         design = Design(
             np.asarray(matrix, dtype=float)[:, 1:],
             list(spec.column_names[1:]),
             [term_of[i] for i in range(1, matrix.shape[1])],
+            spec,
         )
         for key, term in self.terms.items():
             if key not in design.terms:
@@ -106,11 +122,15 @@ class Terms:
     def _expressions(self) -> list[Expression]:
         return [Expression(factor) for term in self.formula for factor in term.factors]
 
-    def _evaluate(self, table: Table, rows: Ints, where: str, labels: bool) -> Any:
+    def _evaluate(
+        self, table: Table, rows: Ints, where: str, labels: bool, coding: Any = None
+    ) -> Any:
         frame = _frame(table, self._expressions(), rows, labels)
+        if coding is not None:
+            self._refuse_new_levels(table, rows, frame, coding)
         try:
             with np.errstate(all="ignore"):
-                matrix = self.formula.get_model_matrix(
+                matrix = (self.formula if coding is None else coding).get_model_matrix(
                     frame, context={}, output="numpy", na_action="ignore"
                 )
             values = np.asarray(matrix, dtype=float)
@@ -120,6 +140,21 @@ class Terms:
             problem = f"{name!r} is not finite{where}"
             table.reject(rows[~np.isfinite(column)], problem, f"{NOT_FINITE}.")
         return matrix
+
+    def _refuse_new_levels(
+        self, table: Table, rows: Ints, frame: pd.DataFrame, coding: Any
+    ) -> None:
+        """formulaic would only warn, and code them as the base level."""
+        known = {factor.expr: state.levels for factor, state in coding.factor_contrasts.items()}
+        for expression in self._expressions():
+            if expression.text in known:
+                values = pd.Series(np.asarray(evaluate(expression.labels, frame)))
+                new = ~values.isin(list(known[expression.text])).to_numpy()
+                table.reject(
+                    rows[new],
+                    f"{expression.text!r} has a level that the fit did not see",
+                    "It has no coefficient. Leave those rows out, or fit a model without the term.",
+                )
 
 
 class Equation(NamedTuple):

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 DEFAULT_TRACES = 6
 
 
-def new_axes(rows: int, height: float) -> "np.ndarray[Any, Any]":
+def new_axes(rows: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
     pyplot = import_extra("matplotlib.pyplot", "plot")
     _, axes = pyplot.subplots(
-        rows, figsize=(8, height), sharex=True, squeeze=False, layout="constrained"
+        rows, figsize=(8, height), sharex=sharex, squeeze=False, layout="constrained"
     )
     return np.ravel(axes)
 

@@ -72,5 +72,6 @@ class Chain:
             raise SamplingError(
                 f"Chain {self.number} met a bad number in sweep {self.record.sweeps + 1}, while "
                 f"{step}{at}. Look for extreme values, for terms or equations that all but repeat "
-                "each other, and for priors far from the scale of the data."
+                "each other, for an outcome that the model fits exactly, and for priors far from "
+                "the scale of the data."
             )

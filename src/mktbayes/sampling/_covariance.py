@@ -16,6 +16,11 @@ class CovariancePrior(NamedTuple):
     concentration: float = 0
     barrier: float = 0
 
+    def times(self, spread: Floats) -> "CovariancePrior":
+        """The prior of the variables, once each is multiplied by its `spread`."""
+        factor = spread if self.concentration else spread**2
+        return self._replace(rate=self.rate / factor, scale=self.scale * factor)
+
 
 def covariance_prior(prior: LKJ | HalfT | InverseWishart, size: int) -> CovariancePrior:
     if isinstance(prior, LKJ):

@@ -12,13 +12,11 @@ import numpy as np
 
 from mktbayes._core import LANES
 from mktbayes._types import Floats, Ints
+from mktbayes.sampling import find_blocks
 from mktbayes.tobit._coefficients import Coefficients
 from mktbayes.tobit._observations import Observations
 from mktbayes.tobit._tabulated import Tabulated, tabulate
 
-STEPS_A_BLOCK = 200  # at least
-MOST_BLOCKS = 64
-MOST_BLOCK_SUMS = 2_000_000  # each block has a matrix over the population's coefficients
 STEPS_A_POOLED_BUNDLE = 128
 
 
@@ -100,7 +98,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
     patterns = by_step(pattern, np.int32)
     ends = np.append(np.flatnonzero(np.diff(patterns, axis=0).any(axis=1)) + 1, steps)
     return Layout(
-        first_bundle=_find_blocks(first_step, coefficients.n_population),
+        first_bundle=find_blocks(first_step, coefficients.n_population),
         first_step=first_step,
         first_slot=first_slot,
         selection_design=selection_design,
@@ -157,14 +155,6 @@ def _place_pooled(pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     steps = step.max() + 1
     first_step = np.append(np.arange(0, steps, STEPS_A_POOLED_BUNDLE), steps).astype(np.int64)
     return step, lane, first_step, np.full((len(first_step) - 1, LANES), -1, dtype=np.int64)
-
-
-def _find_blocks(first_step: Ints, n_population: int) -> Ints:
-    """A power of two of them, of about equal length."""
-    most = np.clip(MOST_BLOCK_SUMS // n_population**2, 4, MOST_BLOCKS)
-    blocks = 2 ** int(np.log2(np.clip(first_step[-1] // STEPS_A_BLOCK, 1, most)))
-    edges = np.searchsorted(first_step, np.linspace(0, first_step[-1], blocks + 1))
-    return np.unique(edges).astype(np.int64)
 
 
 def _moderators_by_bundle(seen: Observations, coefficients: Coefficients, unit_at: Ints) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from mktbayes._arguments import check_choice
 from mktbayes._estimator import Estimator
 from mktbayes.panel import Missing, Table
-from mktbayes.results import Fit
+from mktbayes.results import Draws, Fit
 from mktbayes.tobit._coefficients import arrange_coefficients
 from mktbayes.tobit._identification import (
     check_design,
@@ -24,7 +24,7 @@ from mktbayes.tobit._specification import Specification, specify
 
 
 @dataclass(frozen=True)
-class _SelectionModel(Estimator):
+class _SelectionModel(Estimator[Fit]):
     _: KW_ONLY
     unit: str | None = None
     alternative: str | None = None
@@ -71,6 +71,9 @@ class _SelectionModel(Estimator):
             warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
         sampler = make_sampler(seen, coefficients, self.priors, rescale)
         return sampler, TobitLabeller(coefficients, seen.units, seen.stores, rescale)
+
+    def _make_fit(self, labeller: TobitLabeller, draws: Draws, **facts: Any) -> Fit:
+        return Fit(self, draws, **facts)
 
     def _review(self, fit: Fit) -> None:
         warn_of_posterior(fit.posterior)

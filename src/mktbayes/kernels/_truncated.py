@@ -1,4 +1,4 @@
-"""The compiled pieces, for other packages: NumPy arrays in, NumPy arrays out."""
+"""The truncated normal."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
 from mktbayes._resources import resolve_cores
-
-__all__ = ["truncated_normal"]
+from mktbayes.kernels._arrays import as_floats
 
 # Each run of this many draws has its own stream, so the draws do not depend on `cores`.
 _DRAWS_A_STREAM = 1 << 17
@@ -53,7 +52,7 @@ def truncated_normal(
         The message names the first such position. `out` may be partly filled.
     """
     given = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    arrays = [_as_floats(name, value) for name, value in given.items()]
+    arrays = [as_floats(name, value) for name, value in given.items()]
     cores = resolve_cores(cores)
     shape = _result_shape(arrays, size, out)
     direct = (
@@ -85,13 +84,6 @@ def truncated_normal(
         return result
     out[...] = result
     return out
-
-
-def _as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    return np.require(array, np.float64, "A")
 
 
 def _result_shape(arrays: list[NDArray[np.float64]], size: Any, out: Any) -> tuple[int, ...]:

@@ -1,0 +1,60 @@
+"""The dose, and when it entered."""
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._types import Floats, Ints
+from mktbayes.changepoint._specification import Specification
+from mktbayes.panel import Calendar, Table, Terms
+
+
+def read_dose(spec: Specification, table: Table) -> Floats:
+    """For every row of the table. Those without one are dropped, or refused."""
+    column = Terms.column(spec.treatment)
+    column.screen(table, table.rows, fill="Fill it in (with 0, where it means no treatment)")
+    dose = np.zeros(len(table.kept))
+    dose[table.rows] = column.response(table, table.rows)
+    if (dose < 0).any():
+        table.reject(
+            np.flatnonzero(dose < 0),
+            f"The dose {spec.treatment!r} is negative (it is, say, {dose[dose < 0][0]:g})",
+            "A dose is zero until the treatment enters, and then an amount: do not log or centre "
+            "it, and make codes for missing values null.",
+        )
+    return dose
+
+
+def find_entries(
+    spec: Specification,
+    table: Table,
+    calendar: Calendar,
+    unit: Ints,
+    period: Ints,
+    dose: Floats,
+) -> Floats:
+    """Each unit's period of entry, infinite if it has none. The arrays are for `table.rows`."""
+    rows = table.rows
+    entry = np.full(unit.max() + 1, np.inf)
+    if spec.entry is None:
+        np.minimum.at(entry, unit[dose > 0], period[dose > 0])
+        return entry
+    column = table.columns[spec.entry].iloc[rows]
+    stated = ~(pd.isna(column) | column.isin([np.inf])).to_numpy()
+    periods = calendar.count(table, spec.entry, rows[stated])
+    np.minimum.at(entry, unit[stated], periods)
+    table.reject(
+        rows[stated][periods != entry[unit[stated]]],
+        f"The entry {spec.entry!r} varies within a unit",
+        "Give each unit the one period in which the treatment entered, or null if it never did.",
+    )
+    table.reject(
+        rows[(dose > 0) & np.isinf(entry[unit])],
+        f"The dose {spec.treatment!r} is positive for a unit with no entry in {spec.entry!r}",
+        "Fill in its entry, or leave out entry= to use each unit's first positive dose.",
+    )
+    table.reject(
+        rows[(dose > 0) & (period < entry[unit])],
+        f"The dose {spec.treatment!r} is positive before the entry stated in {spec.entry!r}",
+        "Correct one of them, or leave out entry= to use each unit's first positive dose.",
+    )
+    return entry

@@ -1,0 +1,74 @@
+"""The treated units' mean outcome by time since entry, as seen and as the model would have it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from mktbayes._types import Floats, Ints
+from mktbayes.changepoint._coefficients import with_constant
+from mktbayes.changepoint._observations import Observations
+from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
+from mktbayes.kernels import truncated_normal
+
+
+def event_study(
+    seen: Observations,
+    groups: Mapping[str, Ints],
+    draws: UnitDraws | None,
+    prob: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """`groups` names sets of units. Without `draws` there are no predictions."""
+    tables = {}
+    for name, units in groups.items():
+        rows = np.flatnonzero(np.isin(seen.unit, units))
+        ages, at, counts = np.unique(seen.age[rows], return_inverse=True, return_counts=True)
+        table = pd.DataFrame(
+            {"units": counts, "observed": np.bincount(at, seen.response[rows]) / counts},
+            index=pd.Index(ages.astype(int), name="periods_since_entry"),
+        )
+        table["trend"] = _pre_entry_trend(ages, table["observed"].to_numpy(), counts)
+        if draws is not None:
+            average = csr_array((1 / counts[at], (np.arange(len(rows)), at)))
+            means = sum(
+                _replicate(seen, draws, rows[block], rng) @ average[block]
+                for block in row_blocks(len(rows), len(draws))
+            )
+            table["predicted"] = np.mean(means, axis=0)
+            table["low"], table["high"] = np.quantile(means, [(1 - prob) / 2, (1 + prob) / 2], 0)
+        tables[name] = table
+    return pd.concat(tables, names=["group"])
+
+
+def _pre_entry_trend(ages: Floats, means: Floats, counts: Ints) -> Floats:
+    """The least-squares line through the rows before entry."""
+    before = ages < 0
+    if before.sum() < 2:
+        return np.full(len(ages), np.nan)
+    line = np.polyfit(ages[before], means[before], 1, w=np.sqrt(counts[before]))
+    return np.asarray(np.polyval(line, ages), dtype=float)
+
+
+def _replicate(
+    seen: Observations, draws: UnitDraws, rows: Ints, rng: np.random.Generator
+) -> Floats:
+    """draw x row: new outcomes, given the doses that were seen."""
+    unit, dose = seen.unit[rows], seen.dose[rows]
+    outcome = draws.untreated(unit, seen.terms.values[rows])
+    outcome += draws.treatment_effect(unit, seen.age[rows], dose)
+    cov = flat(draws.population["error_cov"])[..., None]
+    variance = cov[:, 0, 0]
+    if seen.instruments and "rho" in draws.population:
+        # An endogenous dose says something of the outcome's error.
+        index = (
+            flat(draws.population["first_stage"]) @ with_constant(seen.instruments.values[rows]).T
+        )
+        error = dose - index
+        error[:, dose == 0] = truncated_normal(
+            0, np.sqrt(cov[:, 1, 1]), -np.inf, error[:, dose == 0], rng=rng
+        )
+        outcome += cov[:, 0, 1] / cov[:, 1, 1] * error
+        variance = variance - cov[:, 0, 1] ** 2 / cov[:, 1, 1]
+    return np.asarray(outcome + np.sqrt(variance) * rng.normal(size=outcome.shape))

@@ -1,0 +1,219 @@
+"""The changepoint model's result."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mktbayes._arguments import check_between, check_choice, whole_number
+from mktbayes._types import Floats, Ints
+from mktbayes.changepoint import _plots, _predict, _tables
+from mktbayes.changepoint._event_study import event_study
+from mktbayes.changepoint._result import ChangepointLabeller
+from mktbayes.changepoint._sampler import error_prior, response_time_sd
+from mktbayes.changepoint._unit_draws import gather_draws, require_unit_draws
+from mktbayes.panel import Missing
+from mktbayes.results import Draws, Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ChangepointFit(Fit):
+    """A `Fit` of `ChangepointSEM`, which also keeps the data that it needs to predict and plot.
+
+    Attributes
+    ----------
+    stage_shares
+        The share of the dosed rows that lie in each stage, as a posterior mean.
+    """
+
+    def __init__(self, model: Any, draws: Draws, bound: ChangepointLabeller, **facts: Any) -> None:
+        posterior = draws.posterior
+        super().__init__(
+            model, draws._replace(posterior=posterior.drop_vars("stage_share")), **facts
+        )
+        self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
+        self._spec, self._seen, self._coef = bound.spec, bound.seen, bound.coef
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        prob: float = 0.95,
+        noise: bool = False,
+        seed: int | None = None,
+        missing: Missing | None = None,
+    ) -> pd.DataFrame:
+        """The expected outcome of each row with its dose and with none, and the difference.
+
+        The result has the table's order, index and keys. `treated`, `untreated` and `effect` are
+        posterior means, each with a central interval from `_low` to `_high`. The dose is taken as
+        set from outside, so that the difference is causal.
+
+        Parameters
+        ----------
+        data
+            A table with the keys, the dose and the outcome's terms. By default, the rows that were
+            fitted. A unit that is new needs its moderators, and is drawn from the population.
+            Without `entry=`, a known unit keeps its entry unless the table gives it a dose earlier,
+            or a dose of zero in that period.
+        prob
+            The intervals' probability.
+        noise
+            Widen the outcomes' intervals by the error, so that they cover single observations.
+        seed
+            For new units and noise. By default, the fit's.
+        missing
+            "raise" or "drop", in place of the model's own setting.
+        """
+        check_between("prob", prob, 0, 1)
+        missing = self.model.missing if missing is None else missing
+        check_choice("missing", missing, "raise", "drop")
+        draws = gather_draws(self, self._coef)
+        if data is None:
+            rows = _predict.fitted_rows(self._seen)
+        else:
+            rows = _predict.new_rows(self._spec, self._seen, data, missing)
+        rng = np.random.default_rng(self.seed if seed is None else seed)
+        return _predict.predict(self._spec, draws, rows, prob, noise, rng)
+
+    def moderator_table(self) -> pd.DataFrame:
+        """What one standard deviation of each moderator adds to all that varies between units.
+
+        Cells are text: the posterior mean and, in brackets, its standard deviation. ** marks a
+        central 95% interval that excludes zero, and * a 90% one. The `Intercept` column is for a
+        unit with average moderators.
+        """
+        return _tables.moderator_table(self.posterior, self._coef)
+
+    def delay_probabilities(self, changepoint: int = 1) -> pd.DataFrame:
+        """A row for each treated unit, and a column for each delay. The last takes all longer ones.
+
+        They are shares of the units' kept draws, so `unit_draws` sets their precision.
+        """
+        if whole_number("changepoint", changepoint, least=1) > self._spec.changepoints:
+            raise ValueError(
+                f"There is no changepoint {changepoint}: the model has {self._spec.changepoints}."
+            )
+        delay = require_unit_draws(self)["delay"].sel(changepoint=changepoint)
+        return _tables.delay_probabilities(delay, self._seen)
+
+    def event_study(
+        self, *, split: bool | float = False, predictive: bool = True, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The treated units' mean outcome, by group and by periods since entry.
+
+        `units` counts them, `observed` is their mean, and `trend` is the line through the periods
+        before entry. `predicted`, `low` and `high` describe that mean in outcomes drawn afresh from
+        the fit, given the doses that were seen.
+
+        Parameters
+        ----------
+        split
+            Divide the units into fast and slow by their mean first response time: at this number
+            of periods, or if True at the median.
+        predictive
+            If False, leave out the predictions.
+        prob
+            The probability of the band from `low` to `high`.
+        """
+        return self._event_study(self._groups(split), predictive, prob)
+
+    def plot_event_study(
+        self,
+        *,
+        split: bool | float = False,
+        predictive: bool = True,
+        other: "ChangepointFit | None" = None,
+        labels: Sequence[str] = ("this fit", "other fit"),
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> "np.ndarray[Any, Any]":
+        """Plot `event_study`, a panel for each group. Returns an array of Axes.
+
+        `other` is a second fit of the same data, whose predictions for the same groups are drawn
+        too. `labels` names the two in the legend.
+        """
+        groups, second = self._groups(split), None
+        if other is not None:
+            if not (isinstance(other, ChangepointFit) and _same_data(self, other)):
+                raise ValueError(
+                    "other must be a ChangepointSEM's fit of the same rows and outcome"
+                )
+            second = other._event_study(groups, True, prob)
+        if isinstance(labels, str) or len(labels) != 2:
+            raise ValueError("labels must be two names: this fit's and the other's")
+        table, outcome = self._event_study(groups, predictive, prob), str(self._spec.response)
+        return _plots.event_study(table, second, (labels[0], labels[1]), outcome, prob, ax)
+
+    def plot_delays(
+        self, changepoint: int = 1, *, units: Sequence[Any] | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot `delay_probabilities` as a heat map, for the given `units` or all treated ones."""
+        table = self.delay_probabilities(changepoint)
+        if units is not None:
+            if absent := [unit for unit in units if unit not in table.index]:
+                raise ValueError(
+                    f"{table.index.name}={absent[0]!r} is not a treated unit of the fit"
+                )
+            table = table.loc[list(units)]
+        return _plots.delays(table, changepoint, ax)
+
+    def plot_prior_posterior(self, *, ax: Any = None) -> "np.ndarray[Any, Any]":
+        """Plot each mean response time, and rho, against its prior. Returns an array of Axes."""
+        sd = response_time_sd(self.model.priors, self._seen.span)
+        power = (error_prior(self.model.priors).df - 3) / 2
+
+        def time_density(time: Floats) -> Floats:
+            return np.asarray(np.exp(-((time / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi)))
+
+        def rho_density(rho: Floats) -> Floats:
+            return np.asarray((1 - rho**2) ** power / special.beta(0.5, power + 1))
+
+        parameters: dict[str, _plots.Comparison] = {}
+        for k in range(self._spec.times):
+            draws = self.posterior["response_time"].to_numpy()[:, :, k, 0].ravel()
+            grid = np.linspace(min(-sd, draws.min()), max(sd, draws.max()), 200)
+            parameters[f"mean response time {k + 1}, in periods"] = draws, grid, time_density
+        if "rho" in self.posterior:
+            draws = self.posterior["rho"].to_numpy().ravel()
+            parameters["rho"] = draws, np.linspace(-0.995, 0.995, 200), rho_density
+        if not parameters:
+            raise ValueError("This model has neither response times nor rho to plot.")
+        return _plots.prior_and_posterior(parameters, ax)
+
+    def _event_study(self, groups: dict[str, Ints], predictive: bool, prob: float) -> pd.DataFrame:
+        check_between("prob", prob, 0, 1)
+        draws = gather_draws(self, self._coef) if predictive else None
+        return event_study(self._seen, groups, draws, prob, np.random.default_rng(self.seed))
+
+    def _groups(self, split: bool | float) -> dict[str, Ints]:
+        treated = self._seen.treated
+        if split is False:
+            return {"treated": treated}
+        if not self._spec.times:
+            raise ValueError(
+                "split needs response times, and this model has none. Call it on a fit that has, "
+                "with this one as other=."
+            )
+        if split is not True:
+            check_between("split", split, -np.inf)
+        times = self.unit_means["response_time"].to_numpy()[treated, 0]
+        fast = times <= (np.median(times) if split is True else split)
+        if fast.all() or not fast.any():
+            raise ValueError(
+                f"split={split} leaves a group empty: the treated units' mean response times run "
+                f"from {times.min():.2f} to {times.max():.2f}."
+            )
+        return {"fast": treated[fast], "slow": treated[~fast]}
+
+
+def _same_data(one: ChangepointFit, other: ChangepointFit) -> bool:
+    mine, theirs = one._seen, other._seen
+    return mine.units.equals(theirs.units) and all(
+        np.array_equal(getattr(mine, name), getattr(theirs, name))
+        for name in ("unit", "age", "response")
+    )

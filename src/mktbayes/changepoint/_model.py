@@ -1,0 +1,125 @@
+"""The estimator."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+from mktbayes._arguments import check_choice
+from mktbayes._estimator import Estimator
+from mktbayes.changepoint._coefficients import arrange_coefficients
+from mktbayes.changepoint._fit import ChangepointFit
+from mktbayes.changepoint._identification import (
+    check_design,
+    warn_of_data,
+    warn_of_fixed_priors,
+    warn_of_posterior,
+)
+from mktbayes.changepoint._observations import read_observations
+from mktbayes.changepoint._priors import Priors
+from mktbayes.changepoint._result import ChangepointLabeller
+from mktbayes.changepoint._sampler import ChangepointSampler, make_sampler
+from mktbayes.changepoint._specification import Specification, specify
+from mktbayes.panel import Missing, Table
+from mktbayes.results import Draws
+
+
+@dataclass(frozen=True)
+class ChangepointSEM(Estimator[ChangepointFit]):
+    """The hierarchical random-changepoints simultaneous equations of Qian and Xie.
+
+    A treatment enters each unit's market at some time, and from then on has a dose. Its effect on
+    the outcome passes through stages, and each unit moves to the next after a delay of its own. The
+    dose is censored at zero, and may be endogenous.
+
+    The table has a row for each unit and period. Units that are never entered are controls.
+
+    Parameters
+    ----------
+    outcome
+        A formula such as "log(price) ~ C(year)", without the treatment.
+    treatment
+        The column of doses: zero before entry, and never negative.
+    instruments
+        The whole right-hand side of the dose's equation, such as "loose * relation". None drops
+        that equation, and takes the dose for exogenous.
+    unit, time
+        The key columns. Times are whole numbers, dates or Periods.
+    changepoints
+        How often the effect changes after entry. There is one stage more than this.
+    moderators
+        Fixed traits of the units, which shift the mean of all that varies between them: effects,
+        response times and random coefficients.
+    latent_instruments
+        Those of the moderators that may be endogenous. Each gets a latent two-class instrument.
+    random
+        The terms whose coefficients vary by unit, as a formula or a list. The intercept always
+        does. A term need not be in `outcome` as well.
+    entry
+        The column with each unit's period of entry, null if it has none. By default, entry is the
+        first period with a positive dose.
+    delay
+        A delay in periods that all units share, or one for each changepoint, in place of their own.
+    endogenous
+        If False, the two equations' errors are independent.
+    priors
+        A `mktbayes.changepoint.Priors`.
+    missing
+        "raise" refuses rows with a missing or infinite value that the model needs. "drop" leaves
+        them out, and warns with their number.
+    """
+
+    outcome: str
+    _: KW_ONLY
+    treatment: str
+    instruments: str | None = None
+    unit: str
+    time: str
+    changepoints: int = 1
+    moderators: str | None = "1"
+    latent_instruments: Sequence[str] = ()
+    random: str | Sequence[str] = "1"
+    entry: str | None = None
+    delay: int | Sequence[int] | None = None
+    endogenous: bool = True
+    priors: Priors = field(default_factory=Priors)
+    missing: Missing = "raise"
+
+    def __post_init__(self) -> None:
+        if self.latent_instruments is None or isinstance(self.latent_instruments, str):
+            named = () if self.latent_instruments is None else (self.latent_instruments,)
+            object.__setattr__(self, "latent_instruments", named)
+        for name in ("latent_instruments", "random", "delay"):
+            if isinstance(value := getattr(self, name), Iterable) and not isinstance(value, str):
+                object.__setattr__(self, name, tuple(value))
+        if self.priors is None:
+            object.__setattr__(self, "priors", Priors())
+        if not isinstance(self.priors, Priors):
+            raise TypeError(f"priors must be a mktbayes.changepoint.Priors, not {self.priors!r}")
+        check_choice("missing", self.missing, "raise", "drop")
+        self._specify()
+
+    def _specify(self) -> Specification:
+        names = {entry.name for entry in fields(self)} - {"priors", "missing"}
+        return specify(**{name: getattr(self, name) for name in names})
+
+    def _read(self, data: Any, missing: Missing) -> Table:
+        spec = self._specify()
+        return Table(data, spec.keys, spec.columns, missing)
+
+    def _prepare(self, table: Table) -> tuple[ChangepointSampler, ChangepointLabeller]:
+        spec = self._specify()
+        seen = read_observations(spec, table)
+        coef = arrange_coefficients(spec, seen, centre=self.priors.scaled)
+        check_design(spec, seen, coef)
+        warn_of_data(spec, seen)
+        if not self.priors.scaled:
+            warn_of_fixed_priors(seen, self.priors.coef_sd)
+        return make_sampler(spec, seen, coef, self.priors), ChangepointLabeller(spec, seen, coef)
+
+    def _make_fit(
+        self, labeller: ChangepointLabeller, draws: Draws, **facts: Any
+    ) -> ChangepointFit:
+        return ChangepointFit(self, draws, labeller, **facts)
+
+    def _review(self, fit: ChangepointFit) -> None:
+        warn_of_posterior(fit.posterior, fit.stage_shares)

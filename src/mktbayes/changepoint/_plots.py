@@ -1,0 +1,90 @@
+"""The event study, the units' delays, and priors against posteriors."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._arguments import import_extra
+from mktbayes._types import Floats
+from mktbayes.results import new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_UNIT_LABELS = 40
+
+# A parameter's draws, a grid, and its prior's density.
+Comparison = tuple[Floats, Floats, Callable[[Floats], Floats]]
+
+
+def _panels(ax: Any, count: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
+    axes = new_axes(count, 0.8 + height * count, sharex) if ax is None else np.ravel(ax)
+    if len(axes) != count:
+        raise ValueError(f"ax has {len(axes)} Axes, but this plot has {count} panels")
+    return axes
+
+
+def _whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
+
+
+def event_study(
+    table: pd.DataFrame,
+    other: pd.DataFrame | None,
+    names: tuple[str, str],
+    outcome: str,
+    prob: float,
+    ax: Any,
+) -> "np.ndarray[Any, Any]":
+    groups = table.index.unique("group")
+    axes = _panels(ax, len(groups), 3)
+    for panel, group in zip(axes, groups, strict=True):
+        own = table.loc[group]
+        panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+        if "predicted" in own:
+            label = f"{100 * prob:g}% predictive band"
+            panel.fill_between(own.index, own["low"], own["high"], alpha=0.25, lw=0, label=label)
+            panel.plot(own["predicted"], color="C0", label=names[0])
+        if other is not None:
+            panel.plot(other.loc[group, "predicted"], ":", color="C1", lw=2, label=names[1])
+        if own["trend"].notna().any():
+            panel.plot(own["trend"], "--", color="0.5", linewidth=1, label="trend before entry")
+        panel.plot(own["observed"], "o", color="black", mfc="none", label="observed")
+        panel.set_title(group, loc="left", fontsize="medium")
+        panel.set_ylabel(f"mean of {outcome}", parse_math=False)
+        _whole_ticks(panel.xaxis)
+    axes[-1].set_xlabel("periods since entry")
+    for text in axes[0].legend(frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return axes
+
+
+def delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
+    table = table.iloc[np.argsort(table.to_numpy() @ table.columns.to_numpy(), kind="stable")]
+    panel: Axes = _panels(ax, 1, 1 + 0.17 * min(len(table), MOST_UNIT_LABELS))[0]
+    image = panel.imshow(table, cmap="Blues", vmin=0, aspect="auto", interpolation="nearest")
+    panel.figure.colorbar(image, ax=panel, label="posterior probability")
+    if len(table) <= MOST_UNIT_LABELS:
+        labels = [str(label) for label in table.index]
+        panel.set_yticks(np.arange(len(table)), labels, parse_math=False, fontsize="small")
+    else:
+        panel.set_yticks([])
+    last = table.shape[1] - 1
+    ticks = np.arange(last, -1, -(1 + last // 15))[::-1]
+    panel.set_xticks(ticks, [f"{tick}{'+' * int(tick == last)}" for tick in ticks])
+    panel.set_xlabel(f"delay {changepoint}, in periods")
+    panel.set_ylabel(f"{table.index.name}, by mean delay", parse_math=False)
+    return panel
+
+
+def prior_and_posterior(parameters: Mapping[str, Comparison], ax: Any) -> "np.ndarray[Any, Any]":
+    axes = _panels(ax, len(parameters), 2.2, sharex=False)
+    for panel, (name, (draws, grid, density)) in zip(axes, parameters.items(), strict=True):
+        panel.hist(draws, bins=50, density=True, color="C0", alpha=0.7, label="posterior")
+        panel.plot(grid, density(grid), color="0.3", label="prior")
+        panel.set_xlabel(name)
+        panel.set_ylabel("density")
+    axes[0].legend(frameon=False)
+    return axes

@@ -1,0 +1,124 @@
+"""The expected outcome with and without the treatment."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._errors import DataError
+from mktbayes._types import Floats, Ints
+from mktbayes.changepoint._entry import find_entries, read_dose
+from mktbayes.changepoint._observations import Observations, read_keys, read_moderators
+from mktbayes.changepoint._specification import Specification
+from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
+from mktbayes.panel import Missing, Table, encode_key
+
+QUANTITIES = ("treated", "untreated", "effect")
+
+
+class Rows(NamedTuple):
+    """What to predict, in the table's order."""
+
+    keys: pd.DataFrame
+    unit: Ints  # the fit's own units first, and then new ones
+    age: Floats
+    dose: Floats
+    terms: Floats
+    new_moderators: Floats  # new unit x moderator
+
+
+def fitted_rows(seen: Observations) -> Rows:
+    order = np.argsort(seen.position)
+    return Rows(
+        seen.keys.iloc[order],
+        seen.unit[order],
+        seen.age[order],
+        seen.dose[order],
+        seen.terms.values[order],
+        seen.moderators.values[:0],
+    )
+
+
+def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missing) -> Rows:
+    table = Table(data, spec.keys, [*spec.dose_columns, *spec.terms.variables], missing)
+    table.drop_missing(spec.keys, table.rows)
+    dose = read_dose(spec, table)
+    dosed = table.rows
+    code, labels = encode_key(table, spec.unit, dosed)
+    known = _find_units(seen.units, labels)
+    period = seen.calendar.count(table, spec.time, dosed)
+    entry = find_entries(spec, table, seen.calendar, code, period, dose[dosed])
+    if spec.entry is None:
+        # The table may hold later periods alone. So a fitted entry stands, unless it is denied.
+        fitted = np.where(known >= 0, seen.entry[known], np.inf)
+        fitted[code[(period == fitted[code]) & (dose[dosed] == 0)]] = np.inf
+        entry = np.minimum(entry, fitted)
+
+    spec.terms.screen(table, dosed)
+    new = known[code] < 0
+    if new.any():
+        try:
+            table.columns |= Table(data, [], spec.moderators.variables, missing).columns
+        except DataError as error:
+            raise DataError(
+                f"{spec.unit}={labels[code[new][0]]} is new, and so needs its moderators. {error}"
+            ) from None
+        spec.moderators.screen(table, dosed[new], " for a new unit")
+    kept = table.kept[dosed]
+    rows, code, period, new = dosed[kept], code[kept], period[kept], new[kept]
+    unit, moderators = known[code], seen.moderators.values[:0]
+    if new.any():
+        number = np.unique(code[new], return_inverse=True)[1]
+        moderators = read_moderators(spec, table, rows[new], number, seen.moderators).values
+        unit[new] = len(seen.units) + number
+    terms = spec.terms.design(table, rows, like=seen.terms).values
+    table.report_drops()
+    keys = read_keys(spec, table, rows)
+    return Rows(keys, unit, period - entry[code], dose[rows], terms, moderators)
+
+
+def _find_units(units: pd.Index, labels: pd.Index) -> Ints:
+    """-1 for a new one. A label that has only changed its type must not pass for new."""
+    known = units.get_indexer(labels)
+    disguised = labels[(known < 0) & labels.astype(str).isin(units.astype(str))]
+    if len(disguised):
+        raise DataError(
+            f"{units.name}={disguised[0]!r} is of type {labels.dtype} here, but was {units.dtype} "
+            "in the fit. Give the labels the type that they had."
+        )
+    return known
+
+
+def predict(
+    spec: Specification,
+    draws: UnitDraws,
+    rows: Rows,
+    prob: float,
+    noise: bool,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    out = np.empty((len(rows.unit), len(QUANTITIES), 3))
+    error_sd = np.sqrt(flat(draws.population["error_cov"])[:, :1, 0])
+    tails = [(1 - prob) / 2, (1 + prob) / 2]
+
+    def fill(draws: UnitDraws, first: int) -> None:
+        unit = rows.unit - first
+        chosen = np.flatnonzero((unit >= 0) & (unit < draws.effect.shape[1]))
+        for block in row_blocks(len(chosen), len(draws)):
+            at = chosen[block]
+            level = draws.untreated(unit[at], rows.terms[at])
+            effect = draws.treatment_effect(unit[at], rows.age[at], rows.dose[at])
+            error = error_sd * rng.normal(size=level.shape) if noise else 0
+            for j, (mean, extra) in enumerate(
+                [(level + effect, error), (level, error), (effect, 0)]
+            ):
+                out[at, j, 0] = mean.mean(axis=0)
+                out[at, j, 1:] = np.quantile(mean + extra, tails, axis=0).T
+
+    fill(draws, 0)
+    for block in row_blocks(len(rows.new_moderators), len(draws) * draws.coef.n_varying):
+        new = draws.of_new_units(rows.new_moderators[block], spec.delays, rng)
+        fill(new, draws.effect.shape[1] + block.start)
+    names = [f"{name}{end}" for name in QUANTITIES for end in ("", "_low", "_high")]
+    values = pd.DataFrame(out.reshape(len(out), -1), rows.keys.index, names)
+    return pd.concat([rows.keys, values], axis=1)

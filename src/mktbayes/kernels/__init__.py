@@ -1,0 +1,6 @@
+"""The compiled pieces, for other packages: NumPy arrays in, NumPy arrays out."""
+
+from mktbayes.kernels._changepoint import changepoint_probabilities
+from mktbayes.kernels._truncated import truncated_normal
+
+__all__ = ["changepoint_probabilities", "truncated_normal"]

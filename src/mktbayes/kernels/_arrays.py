@@ -1,0 +1,25 @@
+"""Checks on the arrays that kernels are given."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    return np.require(array, np.float64, "A")
+
+
+def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.float64]:
+    """An array of this shape, in which None is any length."""
+    array = as_floats(name, value)
+    if array.ndim != len(shape) or any(
+        n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
+    ):
+        wanted = " x ".join("n" if n is None else str(n) for n in shape) or "a single number"
+        raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}")
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name} must be finite, but is {array[tuple(index)]} at index {index}")
+    return array

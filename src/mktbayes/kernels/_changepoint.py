@@ -1,0 +1,116 @@
+"""One unit's posterior over its delay."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mktbayes import _core
+from mktbayes._arguments import whole_number
+from mktbayes.kernels._arrays import as_finite
+
+OLDEST = 10_000_000  # the result has a value for each age
+
+
+def changepoint_probabilities(
+    residual: ArrayLike,
+    dose: ArrayLike,
+    age: ArrayLike,
+    *,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    error_sd: float,
+    terms: ArrayLike | None = None,
+    changepoint: int = 1,
+    other_times: ArrayLike = (),
+) -> NDArray[np.float64]:
+    """One unit's posterior probability of each delay, with its coefficients integrated out.
+
+    The model is `residual = terms @ coef + dose * effect[stage] + N(0, error_sd^2)`. Stage k
+    starts at the age that is the sum of the first k delays, each `ceil(max(response time, 0))`.
+    The coefficients, the effects and the response times are jointly normal beforehand.
+
+    Parameters
+    ----------
+    residual, dose, age
+        A value for each of the unit's rows, in any order. The residual is the outcome less all
+        that is not the unit's own. The age is a whole number of periods since entry. It is
+        negative before entry, where the dose must be zero.
+    mean, cov
+        Of the terms' coefficients, then the stages' effects, then the response times.
+    error_sd
+        Of the residual's noise.
+    terms
+        Rows by terms. By default an intercept alone.
+    changepoint, other_times
+        With several changepoints: which one's delay is wanted, counting from 1, and the response
+        times of the others, on which the result is conditional.
+
+    Returns
+    -------
+    The probabilities of a delay of 0, 1, 2 and so on. The last takes every delay that puts the
+    changepoint past the unit's last row, so with one changepoint there are `max(age) + 2`.
+
+    Raises
+    ------
+    ValueError
+        For a wrong shape, a value that is not finite or out of range, or a `cov` that is not
+        symmetric and positive definite.
+    """
+    residual = as_finite("residual", residual, None)
+    rows = len(residual)
+    dose, age = as_finite("dose", dose, rows), as_finite("age", age, rows)
+    terms = np.ones((rows, 1)) if terms is None else as_finite("terms", terms, rows, None)
+    others = as_finite("other_times", other_times, None)
+    _check_history(dose, age)
+    k = whole_number("changepoint", changepoint, least=1) - 1
+    if k > len(others):
+        raise ValueError(
+            f"changepoint {changepoint} needs the earlier response times in other_times"
+        )
+    linear = terms.shape[1] + len(others) + 2
+    mean = as_finite("mean (terms, effects, response times)", mean, linear + len(others) + 1)
+    precision = _invert(as_finite("cov", cov, len(mean), len(mean)))
+    if not as_finite("error_sd", error_sd) > 0:
+        raise ValueError(f"error_sd must be positive, not {error_sd}")
+
+    # A row for every age, empty ones too, so that no two delays share a cell.
+    entered, ages = age >= 0, int(age.max(initial=-1)) + 1
+    columns = np.column_stack([terms, dose, residual])
+    running = np.zeros((ages + 1, columns.shape[1]))
+    np.add.at(running, age[entered].astype(int) + 1, (dose[:, None] * columns)[entered])
+    running, totals = running.cumsum(axis=0), terms.T @ columns
+    arrays = [
+        np.append(np.arange(ages), np.inf),
+        running[:, :-1],
+        totals[:, :-1],
+        np.append(totals[:, -1], running[:, -1]),
+        mean,
+        np.append(mean[:linear], np.insert(others, k, 0)),
+    ]
+    lanes = [np.ascontiguousarray(np.repeat(x[..., None], _core.LANES, -1)) for x in arrays]
+    with np.errstate(over="ignore"):
+        weight = np.float64(error_sd) ** -2
+    mass = _core.load("changepoint").weigh_delays(*lanes, precision, weight, k)
+    if mass is None:
+        raise ValueError("The numbers are too extreme to weigh the delays. Rescale them.")
+    return np.asarray(mass / np.sum(mass), dtype=np.float64)
+
+
+def _check_history(dose: NDArray[np.float64], age: NDArray[np.float64]) -> None:
+    for wrong, problem in [
+        (dose < 0, "dose must not be negative"),
+        ((age != np.round(age)) | (age > OLDEST), f"age must be a whole number up to {OLDEST:,}"),
+        ((dose > 0) & (age < 0), "dose must be zero before entry, where age is negative"),
+    ]:
+        if wrong.any():
+            at = wrong.argmax()
+            raise ValueError(f"{problem}: index {at} has dose {dose[at]:g} and age {age[at]:g}")
+
+
+def _invert(cov: NDArray[np.float64]) -> NDArray[np.float64]:
+    variance = np.diag(cov)
+    if (variance > 0).all():
+        scale = np.outer(np.sqrt(variance), np.sqrt(variance))
+        corr = cov / scale
+        if np.allclose(corr, corr.T, atol=1e-6) and np.linalg.eigvalsh(corr)[0] > 1e-14:
+            return np.ascontiguousarray(np.linalg.inv((corr + corr.T) / 2) / scale)
+    raise ValueError("cov must be symmetric and positive definite")

@@ -1,0 +1,129 @@
+"""Counting periods, so that a gap in a panel is as long as it really is."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._errors import DataError
+from mktbayes._types import Ints
+from mktbayes.panel._table import Table
+
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+DAY = 86_400_000_000  # in microseconds
+# Whole numbers that spell a date: the digits after the year, and the range of what they spell.
+DATE_CODES = {"year-quarter": (10, 1, 4), "year-month or year-week": (100, 1, 53)}
+DATE_CODES["year-month-day"] = (10_000, 101, 1231)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Period n is at `origin + n * step`, counted in `tick`s."""
+
+    tick: str  # "number", "month", "microsecond", or the type of a pandas Period
+    origin: int
+    step: int
+
+    @property
+    def period(self) -> str:
+        """A period's length, in words."""
+        if self.tick == "microsecond":
+            days, rest = divmod(self.step, DAY)
+            return f"{self.step / 1e6:g} s" if rest else f"{days} day{'s' * (days > 1)}"
+        if self.tick == "month":
+            return f"{self.step} month{'s' * (self.step > 1)}"
+        return "1" if self.tick == "number" else self.tick
+
+    def count(self, table: Table, name: str, rows: Ints) -> Ints:
+        """The period of each of `rows`, none of them null, in a column of times."""
+        if not len(rows):
+            return np.empty(0, dtype=np.int64)
+        kind, times = _read_times(table, name, rows)
+        if kind != {"month": "date", "microsecond": "date"}.get(self.tick, self.tick):
+            mine = "date" if self.tick in ("month", "microsecond") else self.tick
+            raise DataError(
+                f"{name!r} holds {kind}s, but the panel's times are {mine}s. Give both one type."
+            )
+        period, rest = np.divmod(_ticks(times, self.tick) - self.origin, self.step)
+        table.reject(
+            rows[rest != 0],
+            f"{name!r} falls between the panel's periods, which are {self.period} apart,",
+            "Move each to the period that it belongs to.",
+        )
+        return np.asarray(period, dtype=np.int64)
+
+
+def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
+    """Numbers and Periods count as they stand. Dates count in the longest step that fits all."""
+    kind, times = _read_times(table, name, rows)
+    times = times.drop_duplicates().sort_values()
+    if kind == "number":
+        _refuse_date_codes(name, times.to_numpy())
+        return Calendar(kind, 0, 1)
+    if kind != "date":
+        return Calendar(kind, int(times.iloc[0].ordinal), int(times.iloc[0].freq.n))
+    monthly = times.dt.day.nunique() == 1 or times.dt.is_month_end.all()
+    tick = "month" if monthly and times.dt.time.nunique() == 1 else "microsecond"
+    ticks = _ticks(times, tick)
+    gaps = np.diff(ticks)
+    step = int(np.gcd.reduce(gaps)) or 1
+    if len(gaps) and gaps.min() > step and tick != "month":
+        at = gaps.argmin()
+        raise DataError(
+            f"The dates in {name!r} are not whole periods apart: the closest are {times.iloc[at]} "
+            f"and {times.iloc[at + 1]}, and others are no multiple of that. Say what a period is, "
+            'with .dt.to_period("W") or its like, or number the periods.'
+        )
+    return Calendar(tick, int(ticks[0]), step)
+
+
+def _read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
+    """Their kind, and the times as whole numbers, naive dates or Periods."""
+    times = table.take(name, rows)
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        times = pd.Series(times.cat.categories.take(times.cat.codes.to_numpy()))
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return str(times.dtype), times
+    kind = pd.api.types.infer_dtype(times)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        values = times.to_numpy(dtype=float)
+        table.reject(
+            rows[(values != np.round(values)) | (np.abs(values) > 1e12)],
+            f"{name!r} is not a whole number of periods",
+            "Number the periods 1, 2, 3 and so on, or give dates.",
+        )
+        return "number", pd.Series(values.astype(np.int64))
+    if kind.startswith("date") or all(ISO_DATE.fullmatch(str(time)) for time in times.unique()):
+        try:
+            dates = pd.to_datetime(times, format="ISO8601")
+        except ValueError as error:
+            raise DataError(f"Could not read the dates in {name!r}: {error}") from error
+        # On the wall clock, days are equally long whatever daylight saving does.
+        return "date", dates.dt.tz_localize(None).dt.as_unit("us")
+    raise DataError(
+        f"{name!r} must count periods, but holds values such as {times.iloc[0]!r}. Give whole "
+        "numbers, dates, ISO date strings or pandas Periods: see pandas.to_numeric, and "
+        "pandas.to_datetime with its format= or dayfirst=."
+    )
+
+
+def _ticks(times: pd.Series, tick: str) -> Ints:
+    if tick == "month":
+        return np.asarray(12 * times.dt.year + times.dt.month, dtype=np.int64)
+    values: Any = times.array
+    return np.asarray(values if tick == "number" else values.asi8, dtype=np.int64)
+
+
+def _refuse_date_codes(name: str, times: Ints) -> None:
+    for code, (size, low, high) in DATE_CODES.items():
+        year, rest = np.divmod(times, size)
+        gaps = np.diff(times)
+        spelt = ((year >= 1900) & (year < 2100) & (rest >= low) & (rest <= high)).all()
+        if spelt and len(set(gaps)) > 1 and (size > 100 or year[0] < year[-1]):
+            at = gaps.argmax()
+            raise DataError(
+                f"{name!r} looks like {code} codes, so {times[at]} and {times[at + 1]} would count "
+                f"as {gaps[at]} periods apart. Convert them to dates, or number the periods from 1."
+            )

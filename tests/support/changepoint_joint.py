@@ -1,0 +1,226 @@
+"""The changepoint model's joint distribution on a tiny panel, and the sweep run from a draw."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import mktbayes as mb
+from mktbayes.changepoint._coefficients import arrange_coefficients
+from mktbayes.changepoint._observations import Observations
+from mktbayes.changepoint._sampler import CLASS_SD, make_sampler
+from mktbayes.panel import Design, Scaling
+from mktbayes.priors import HalfT, InverseWishart
+from mktbayes.sampling import Record, check_settings
+from support.joint import draw_covariance
+
+SWEEPS = 20
+COEF_SD, TIME_SD = 0.8, 1.5
+ERROR_SCALES = np.array([0.7, 1.2])
+HALF_T = HalfT(scale=0.8, df=5)
+WISHART = InverseWishart(scale=2.5, extra_df=3)
+# Each firm's periods: unbalanced, with gaps, and one firm more than a bundle holds.
+PERIODS = ([0, 1, 2, 3, 4, 5], [0, 1, 3, 4, 7], [2, 3, 4, 5], [0, 2, 3], [4])
+
+
+@dataclass(frozen=True)
+class Variant:
+    changepoints: int = 1
+    instruments: str | None = "z"
+    endogenous: bool = True
+    random: str = "1"
+    moderators: tuple = ()
+    latent: tuple = ()
+    delay: object = None
+    stated_entry: bool = False
+    cov: object = HALF_T
+
+
+VARIANTS = {
+    "one changepoint": Variant(moderators=("m",)),
+    "one changepoint, inverse Wishart": Variant(cov=WISHART, stated_entry=True),
+    "two changepoints": Variant(changepoints=2, random="1 + u"),
+    "three changepoints": Variant(changepoints=3, cov=WISHART, instruments=None),
+    "no changepoint": Variant(changepoints=0, random="1 + u"),
+    "latent instrument": Variant(moderators=("m",), latent=("m",)),
+    "two latent instruments of three moderators": Variant(
+        moderators=("l", "m", "n"), latent=("l", "n"), cov=WISHART
+    ),
+    "exogenous": Variant(endogenous=False),
+    "common delay": Variant(delay=1, moderators=("m",)),
+    "common delay, exogenous": Variant(delay=1, endogenous=False, cov=WISHART),
+}
+
+
+class Experiment:
+    """Call it with a generator for one replicate. `tamper` may spoil the sampler."""
+
+    def __init__(self, variant, tamper=lambda sampler: sampler):
+        self.variant, self.tamper = variant, tamper
+        rng = np.random.default_rng(0)
+        self.unit = np.repeat(np.arange(len(PERIODS)), [len(p) for p in PERIODS])
+        self.period = np.concatenate(PERIODS)
+        self.u, self.w, self.z = rng.normal(0.3, 1, (3, len(self.unit)))
+        self.traits = rng.normal(0.2, 1, (len(PERIODS), len(variant.moderators)))
+        self.random = np.column_stack([np.ones(len(self.u)), self.u][: 1 + ("u" in variant.random)])
+        self.common = np.column_stack([self.u, self.w][self.random.shape[1] - 1 :])
+        self.linear = self.random.shape[1] + variant.changepoints + 1
+        self.varying = self.linear + (variant.changepoints if variant.delay is None else 0)
+        self.latent = [variant.moderators.index(name) for name in variant.latent]
+        self.scales = np.linspace(0.6, 1.4, self.varying + len(self.latent))
+        self.equations = 2 if variant.instruments else 1
+        self.priors = mb.changepoint.Priors(
+            coef_sd=COEF_SD, response_time_sd=TIME_SD, error_cov=variant.cov,
+            between_cov=variant.cov, error_scales=ERROR_SCALES[: self.equations],
+            between_scales=self.scales, scaled=False,
+        )  # fmt: skip
+        self.spec = mb.ChangepointSEM(
+            "y ~ u + w", treatment="x", instruments=variant.instruments, unit="firm", time="year",
+            changepoints=variant.changepoints, moderators=" + ".join(("1", *variant.moderators)),
+            latent_instruments=variant.latent, random=variant.random, delay=variant.delay,
+            endogenous=variant.endogenous,
+        )._specify()  # fmt: skip
+        self.coefficients = None
+
+    def __call__(self, rng):
+        while True:  # choosing by the data alone leaves each posterior as it is
+            truth = self.draw_parameters(rng)
+            seen = self.draw_data(rng, truth)
+            if seen.dose.any():
+                return self.statistics(truth, seen), self.statistics(
+                    self.run(rng, truth, seen), seen
+                )
+
+    def draw_parameters(self, rng):
+        variant, firms, latent = self.variant, len(PERIODS), len(self.latent)
+        truth = {
+            "common": rng.normal(0, COEF_SD, self.common.shape[1]),
+            "first_stage": rng.normal(0, COEF_SD, 2 if variant.instruments else 0),
+            "latent_share": rng.random(latent),
+        }
+        errors, scale = draw_covariance(rng, variant.cov, 2)
+        errors = errors if self.spec.endogenous else errors * np.eye(2)
+        kept = slice(self.equations)
+        truth["error_cov"] = (errors * np.outer(ERROR_SCALES, ERROR_SCALES))[kept, kept].copy()
+        truth["error_cov_scale"] = (scale * ERROR_SCALES**2)[kept]
+        cov, scale = draw_covariance(rng, variant.cov, len(self.scales))
+        truth["unit_cov"] = cov * np.outer(self.scales, self.scales)
+        truth["unit_cov_scale"] = scale * self.scales**2
+
+        moderators = 1 + len(variant.moderators)
+        population = np.zeros((moderators + latent, len(self.scales)))
+        sd = np.where(np.arange(self.varying) < self.linear, COEF_SD, TIME_SD)
+        population[:moderators, : self.varying] = rng.normal(0, sd, (moderators, self.varying))
+        low, high = np.sort(rng.normal(0, CLASS_SD, (2, latent)), axis=0)
+        population[0, self.varying :] = (low + high) / 2
+        population[moderators:, self.varying :] = np.diag(high - low)
+        is_high = rng.random((firms, latent)) < truth["latent_share"]
+        deviation = rng.normal(size=(firms, len(cov))) @ np.linalg.cholesky(truth["unit_cov"]).T
+        traits = self.traits.copy()
+        traits[:, self.latent] = np.where(is_high, high, low) + deviation[:, self.varying :]
+        traits = np.column_stack([np.ones(firms), traits, is_high - 0.5])
+        return truth | {
+            "population": population,
+            "unit_traits": traits,
+            "unit_values": traits @ population + deviation,
+        }
+
+    def fitted(self, parameters, dose, entry):
+        own = parameters["unit_values"][self.unit]
+        delays = np.ceil(np.maximum(own[:, self.linear : self.varying], 0))
+        if self.variant.delay is not None:
+            delays = np.full((len(own), 1), self.variant.delay)
+        stage = ((self.period - entry[self.unit])[:, None] >= delays.cumsum(axis=1)).sum(axis=1)
+        random = self.random.shape[1]
+        effect = own[np.arange(len(own)), random + stage]
+        level = (own[:, :random] * self.random).sum(axis=1) + self.common @ parameters["common"]
+        return level + effect * dose
+
+    def draw_data(self, rng, truth):
+        error = rng.normal(size=(len(self.unit), self.equations))
+        error = error @ np.linalg.cholesky(truth["error_cov"]).T
+        if self.variant.instruments:
+            dose = np.maximum(
+                truth["first_stage"] @ [np.ones(len(self.z)), self.z] + error[:, 1], 0
+            )
+        else:
+            dose = np.maximum(rng.normal(0.5, 1, len(self.unit)), 0)
+        entry = np.full(len(PERIODS), np.inf)
+        np.minimum.at(entry, self.unit[dose > 0], self.period[dose > 0])
+        entry -= self.variant.stated_entry * np.array([0, 1, 2, 0, 3])
+
+        def design(names, values):
+            return Design(values, list(names), [frozenset([name]) for name in names])
+
+        moderators = truth["unit_traits"][:, 1 : 1 + len(self.variant.moderators)]
+        return Observations(
+            unit=self.unit, period=self.period, dose=dose,
+            response=self.fitted(truth, dose, entry) + error[:, 0],
+            terms=design("uw", np.column_stack([self.u, self.w])),
+            instruments=design("z", self.z[:, None]) if self.variant.instruments else None,
+            keys=None, position=None, units=pd.RangeIndex(len(PERIODS)), entry=entry,
+            moderators=design(self.variant.moderators, moderators), calendar=None,
+        )  # fmt: skip
+
+    def unscaled(self, seen):
+        """The sampler's own units would make its priors depend on the data."""
+        if self.coefficients is None:
+            found = arrange_coefficients(self.spec, seen, centre=False)
+            plain = {
+                name: Scaling(0 * part.centre, 1 + 0 * part.spread)
+                for name, part in vars(found).items()
+                if isinstance(part, Scaling)
+            }
+            self.coefficients = dataclasses.replace(found, dose_spread=1.0, **plain)
+        return self.coefficients
+
+    def run(self, rng, truth, seen):
+        sampler = self.tamper(make_sampler(self.spec, seen, self.unscaled(seen), self.priors))
+        state = {name: value.copy() for name, value in truth.items()}
+        for name in ("unit_traits", "unit_values"):
+            state[name] = sampler.layout.by_lane(truth[name])
+        state["streams"] = rng.integers(2**64, size=(sampler.n_streams, 16), dtype=np.uint64)
+        record = Record(check_settings(1, 0, SWEEPS, 1, 0, 0), sampler.n_unit_values)
+        out = np.empty((1, sampler.n_population_values))
+        assert sampler.open(state, record, 1).advance(SWEEPS, out) is None
+        place = np.argsort(sampler.layout.unit_at[: len(PERIODS)])
+        for name in ("unit_traits", "unit_values"):
+            state[name] = np.concatenate(state[name].swapaxes(1, 2))[place]
+        return state
+
+    def statistics(self, parameters, seen):
+        """The parameters, and how well they fit the data."""
+        values, traits = parameters["unit_values"], parameters["unit_traits"]
+        errors, cov = parameters["error_cov"], parameters["unit_cov"]
+        population = parameters["population"]
+        error = (seen.response - self.fitted(parameters, seen.dose, seen.entry)) / errors[
+            0, 0
+        ] ** 0.5
+        deviation = np.linalg.solve(np.linalg.cholesky(cov), (values - traits @ population).T)
+        sd = np.sqrt(np.diag(cov))
+        out = {
+            "common": parameters["common"],
+            "first_stage": parameters["first_stage"],
+            "population": population[population != 0],
+            "error_sd": np.log(np.diag(errors)) / 2,
+            "unit_sd": np.log(sd),
+            "unit_corr": (cov / np.outer(sd, sd))[np.tril_indices(len(sd), -1)],
+            "values": values[:2, : self.varying],
+            "deviation": deviation[:, :2],
+            "deviation_squares": np.log((deviation**2).mean(axis=1)),
+            "error_squares": np.log((error**2).mean()),
+            "error_by_dose": (error * seen.dose).sum() / np.linalg.norm(seen.dose),
+            "latent_share": parameters["latent_share"],
+            "latent_classes": traits[:2, traits.shape[1] - len(self.latent) :] + 0.5,
+        }
+        if self.variant.instruments:
+            index = parameters["first_stage"] @ [np.ones(len(self.z)), self.z]
+            dose_error = (seen.dose - np.maximum(index, 0)) / errors[1, 1] ** 0.5
+            out["dose_squares"] = (dose_error**2).mean()
+            out["censoring"] = (index / errors[1, 1] ** 0.5 * (seen.dose == 0)).mean()
+            out["error_products"] = (dose_error * error).mean()
+        if self.spec.endogenous:
+            out["rho"] = errors[0, 1] / np.sqrt(errors[0, 0] * errors[1, 1])
+            out["rho_by_products"] = out["rho"] * out["error_products"]
+        return out
