@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(wildcard $(addprefix src/_core/*.,pyx pxd pxi h))
 
-.PHONY: demo test lint examples bench clean
+.PHONY: demo test lint examples bench studies clean
 
 demo: $(VENV)/built
 	$(BIN)/python -m mktbayes.demo
@@ -25,9 +25,13 @@ lint: $(VENV)/extra-lint
 examples: $(VENV)/extra-examples
 	$(BIN)/python examples/complete_journey.py
 	$(BIN)/python examples/rand_panel.py
+	$(BIN)/python examples/favara_imbs.py
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python bench/run.py $(ARGS)
+
+studies: $(VENV)/built
+	$(BIN)/python bench/changepoint_study.py $(ARGS)
 
 clean:
 	rm -rf build $(VENV) src/_core/*.so *.egg-info

@@ -9,6 +9,8 @@ import sys
 import time
 import timeit
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import arviz_stats.base  # noqa: F401  (imported off the clock, as the peers' libraries are)
 import numpy as np
@@ -67,6 +69,42 @@ def scotch(seed, path):
     )
 
 
+def changepoint_model():
+    return mb.ChangepointSEM(
+        "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
+    )
+
+
+def changepoint(seed, priors="default"):
+    model = changepoint_model()
+    if priors == "peers":
+        scales = {"error_scales": [0.15, 0.5], "between_scales": [0.1, 0.4, 0.4, 1]}
+        model = replace(model, priors=replace(mb.changepoint.Priors.paper(), **scales))
+    return one_chain(model, workloads.changepoint()[0], seed)
+
+
+def changepoint_growth(firms):
+    """CPU seconds of a whole default fit of one chain, the best of three, and the peak memory."""
+    model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
+    fit = partial(model.fit, data, chains=1, cores=1, seed=1, progress=False)
+    seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=3))
+    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
+
+
+def changepoint_cores(firms):
+    model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
+    rounds = [
+        [sweep_seconds(model, data, draws=2000, chains=1, cores=cores) for cores in (1, 2)]
+        for _ in range(3)
+    ]
+    return np.median(rounds, axis=0).tolist()
+
+
+def peak_gigabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
 def sweep_seconds(model, data, **options):
     """Wall time for a sweep of every chain, once the chains are under way."""
     seen = []
@@ -79,11 +117,7 @@ def wide_panel(households, cores, draws):
     data, formulas = workloads.wide_tobit(int(households))
     model = mb.MultivariateTobit(*formulas, **KEYS)
     seconds = sweep_seconds(model, data, draws=int(draws), chains=1, cores=int(cores))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "seconds": seconds,
-        "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
-    }
+    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
 
 def two_chains():

@@ -1,7 +1,8 @@
 """The benchmark: mktbayes beside its peers, in one run. Use a quiet machine.
 
 Writes bench/results/results.json and results.md. A peer that is not installed is skipped, and the
-table says so. NumPyro comes with the `bench` extra; bayesm needs R, with bayesm and jsonlite.
+table says so. NumPyro comes with the `bench` extra; the others need R with jsonlite, and bayesm
+or rjags.
 
 Run: python bench/run.py [row ...]
 """
@@ -71,17 +72,27 @@ def against_peer(what, runs, labels, pick, name, peer, floor):
     if peer is None:
         return [line(what, ours, f"{name} skipped: not installed", "", floor)]
     rate = peer["ess_per_second" if pick is min else "median_ess_per_second"]
+    ratio = f"{np.median(rates) / rate:.0f}x"
+    return [line(what, ours, f"{name}, {rate:.2f} ESS/s", ratio, floor)]
+
+
+def agreement(runs, labels, peer, whose="the peer's"):
+    if peer is None:
+        return []
     z = []
     for theirs, label in labels.items():
         mean, _, error = peer["posterior"][theirs]
         mine = [run["posterior"][label] for run in runs]
         own_error = np.linalg.norm([row["mcse"] for row in mine]) / len(mine)
         z.append((np.mean([row["mean"] for row in mine]) - mean) / np.hypot(error, own_error))
-    agreement = f"root mean square {np.sqrt(np.mean(np.square(z))):.1f}, most {np.abs(z).max():.1f}"
-    return [
-        line(what, ours, f"{name}, {rate:.2f} ESS/s", f"{np.median(rates) / rate:.0f}x", floor),
-        line(f"Its {len(z)} means less the peer's, in Monte Carlo errors", "", "", agreement, ""),
-    ]
+    result = f"root mean square {np.sqrt(np.mean(np.square(z))):.1f}, most {np.abs(z).max():.1f}"
+    return [line(f"Its {len(z)} means less {whose}, in Monte Carlo errors", "", "", result, "")]
+
+
+def has_r(*packages):
+    code = "; ".join(f"library({package})" for package in packages)
+    command = ["Rscript", "-e", code]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
 
 
 def tobit_labels():
@@ -106,20 +117,17 @@ def tobit():
         peer = call(sys.executable, HERE / "peers/tobit_numpyro.py", RESULTS / "tobit.csv")
     what = "Tobit, 100 x 3 x 40 (slowest parameter)"
     lines = against_peer(what, runs, tobit_labels(), min, "NumPyro", peer, "15x")
-    return lines, {"ours": runs, "peer": peer}
+    return lines + agreement(runs, tobit_labels(), peer), {"ours": runs, "peer": peer}
 
 
 def scotch():
     what, path = "Scotch, 21 brands (median correlation)", RESULTS / "scotch.csv"
-    export = "library(jsonlite); library(bayesm); data(Scotch); write.csv(Scotch, row.names=FALSE)"
-    done = shutil.which("Rscript") and subprocess.run(
-        ["Rscript", "-e", export], capture_output=True
-    )
-    if not done or done.returncode:
+    if not has_r("jsonlite", "bayesm"):
         return [
             line(what, "", "skipped: bayesm, which has the data, is not installed", "", "25x")
         ], {}
-    path.write_bytes(done.stdout)
+    export = "library(bayesm); data(Scotch); write.csv(Scotch, row.names=FALSE)"
+    path.write_bytes(subprocess.check_output(["Rscript", "-e", export]))
     runs = [measure("scotch", seed, path) for seed in SEEDS]
     peer = call("Rscript", HERE / "peers/mvprobit_bayesm.R")
     labels = {
@@ -127,7 +135,7 @@ def scotch():
         for pair in peer["posterior"]
     }
     lines = against_peer(what, runs, labels, np.median, "bayesm", peer, "25x")
-    return lines, {"ours": runs, "peer": peer}
+    return lines + agreement(runs, labels, peer), {"ours": runs, "peer": peer}
 
 
 def wide_panel():
@@ -154,7 +162,53 @@ def two_chains():
     ]
 
 
-ROWS = {row.__name__: row for row in (truncated_normal, tobit, scotch, wide_panel, two_chains)}
+CHANGEPOINT_LABELS = {
+    "Pi[1]": "coef[Intercept]",
+    "Pi[2]": "effect[0, Intercept]",
+    "Pi[3]": "effect[1, Intercept]",
+    "Pi[4]": "response_time[1, Intercept]",
+    "d[1]": "first_stage[Intercept]",
+    "d[2]": "first_stage[loose]",
+    "d[3]": "first_stage[relation]",
+    "d[4]": "first_stage[loose:relation]",
+    "rho": "rho",
+}
+
+
+def changepoint():
+    path, peers = RESULTS / "changepoint.csv", {"NumPyro": None, "JAGS": None}
+    workloads.changepoint()[0].to_csv(path, index=False)
+    runs = [measure("changepoint", seed) for seed in SEEDS]
+    alike = [measure("changepoint", seed, "peers") for seed in SEEDS]
+    if importlib.util.find_spec("numpyro"):
+        peers["NumPyro"] = call(sys.executable, HERE / "peers/changepoint_numpyro.py", path)
+    if has_r("jsonlite", "rjags"):
+        peers["JAGS"] = call("Rscript", HERE / "peers/changepoint_jags.R", path)
+    what, lines = "Changepoints, 30 firms x 12 years (slowest parameter)", []
+    for (name, peer), floor in zip(peers.items(), ["10x", ""], strict=True):
+        lines += against_peer(what, runs, CHANGEPOINT_LABELS, min, name, peer, floor)
+        lines += agreement(alike, CHANGEPOINT_LABELS, peer, f"{name}'s, with its priors")
+        what = "The same"
+    return lines, {"ours": runs, "ours_with_their_priors": alike, **peers}
+
+
+def changepoint_growth():
+    large, tenth = measure("changepoint_growth", 3000), measure("changepoint_growth", 300)
+    one, two = measure("changepoint_cores", 3000, pinned=False)
+    return [
+        line("Changepoints, 3,000 firms: a fit of 4,000 sweeps",
+             f"{large['seconds']:.2f} s, {large['gigabytes']:.2f} GB",
+             f"300 firms, {tenth['seconds']:.2f} s, {tenth['gigabytes']:.2f} GB",
+             f"{large['seconds'] / tenth['seconds']:.1f} times the time", "linear"),
+        line("Its one chain on two cores", f"{two * 1e3:.2f} ms a sweep",
+             f"one core, {one * 1e3:.2f} ms", f"{one / two:.2f}x", ""),
+    ], {"large": large, "tenth": tenth, "one": one, "two": two}  # fmt: skip
+
+
+TOBIT_ROWS = (tobit, scotch, wide_panel, two_chains)
+ROWS = {
+    row.__name__: row for row in (truncated_normal, *TOBIT_ROWS, changepoint, changepoint_growth)
+}
 
 
 def main():

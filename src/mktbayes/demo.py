@@ -25,6 +25,16 @@ def _tobit() -> tuple[str, mb.Fit, xr.Dataset]:
     return title, model.fit(data, thin=5, seed=1), truth[shown]
 
 
+def _changepoint() -> tuple[str, mb.Fit, xr.Dataset]:
+    data, truth = mb.changepoint.simulate(seed=1)
+    model = mb.ChangepointSEM(
+        "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
+    )
+    title = "Responses of 30 firms to an entry, over 12 years"
+    shown = ["effect", "response_time", "rho", "first_stage"]
+    return title, model.fit(data, thin=3, seed=1), truth[shown]
+
+
 def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
     table = fit.summary([str(name) for name in truth])
     values = {name: x.item() for name, x in scalars(truth.expand_dims(["chain", "draw"]))}
@@ -33,7 +43,7 @@ def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
 
 
 def _main() -> None:
-    for family in [_tobit]:
+    for family in [_tobit, _changepoint]:
         began = time.perf_counter()
         title, fit, truth = family()
         table = _beside_truth(fit, truth)

@@ -87,7 +87,11 @@ class ChangepointLabeller:
             "varying", (between + between.swapaxes(-1, -2)) / 2, "covariance"
         )
         variables["stage_share"] = (*DRAW, "stage"), parts["stage_share"]
-        return self._dataset(variables).assign_attrs(period=self.seen.calendar.period)
+        dataset = self._dataset(variables).assign_attrs(period=self.seen.calendar.period)
+        if moderators == 1:
+            return dataset
+        centre = np.append(1, coef.moderators.centre[1:])
+        return dataset.assign_coords(moderator_mean=("moderator", centre))
 
     def _term_means(self, population: Floats, common: Floats) -> Floats:
         coef = self.coef
