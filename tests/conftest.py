@@ -36,3 +36,8 @@ def public_data():
 @pytest.fixture
 def panel():
     return mb.tobit.simulate(seed=3, households=14, stores=3, weeks=12)[0]
+
+
+@pytest.fixture
+def firms():
+    return mb.changepoint.simulate(seed=3)[0]

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from types import ModuleType
 
+import numpy as np
+
 
 def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -21,6 +23,12 @@ def check_between(name: str, value: object, low: float, high: float = math.inf) 
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not low < float(value) < high:
         raise ValueError(f"{name} must lie strictly between {low} and {high}, not {value}")
+
+
+def truth_value(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def check_choice(name: str, value: object, *choices: str) -> None:

@@ -24,7 +24,7 @@ class IdentificationWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """Rows were left out, as `missing="drop"` asked."""
+    """Rows were left out, as `missing="drop"` asked, or may not mean what they are taken to."""
 
 
 class InterruptedWarning(UserWarning):

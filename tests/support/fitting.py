@@ -1,4 +1,4 @@
-"""Short fits of the simulated panel."""
+"""Short fits of the simulated panels."""
 
 import warnings
 
@@ -11,6 +11,11 @@ KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 
 def tobit(outcome="log(spend) ~ price", selection="visit ~ price + feature", **options):
     return mb.MultivariateTobit(outcome, selection, **KEYS | options)
+
+
+def changepoint(outcome="y ~ C(year)", **options):
+    defaults = {"treatment": "x", "instruments": "loose * relation", "unit": "firm", "time": "year"}
+    return mb.ChangepointSEM(outcome, **defaults | options)
 
 
 def quick(model, data, **options):

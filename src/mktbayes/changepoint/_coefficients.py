@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mktbayes._errors import DataError
-from mktbayes._types import Floats, Ints
+from mktbayes._types import Bools, Floats, Ints
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import Scaling, find_scaling
+from mktbayes.panel import Scaling, find_redundant, find_scaling
 
 INTERCEPT = "Intercept"
 
@@ -23,7 +23,7 @@ class Coefficients:
     """Each scaling but the outcome's has a first entry for the constant."""
 
     term_names: list[str]  # in the formulas' order, as is `terms`
-    order: Ints  # of the terms in the sampler: the random ones first
+    order: Ints  # of the terms in the sampler: the random ones first. The rest are held at zero
     n_random: int
     instrument_names: list[str]
     moderator_names: list[str]
@@ -127,6 +127,12 @@ def standardise(values: Floats, scaling: Scaling) -> Floats:
     return (with_constant(values) - scaling.centre) / scaling.spread
 
 
+def standard(values: Floats) -> Floats:
+    """Likewise, by their own means and spreads."""
+    centre, spread = find_scaling(values)
+    return with_constant((values - centre) / spread)
+
+
 def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) -> Coefficients:
     """Unless `centre`, only the moderators are centred, so that intercepts keep their meaning."""
 
@@ -134,13 +140,18 @@ def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) 
         found = find_scaling(values)
         return Scaling(np.append(0, found.centre * centre), np.append(1, found.spread))
 
+    for design in (seen.terms, seen.instruments, seen.moderators):
+        if design and INTERCEPT in design.names:
+            raise DataError(
+                f"{INTERCEPT!r} is the constant's name in the results. Rename the column."
+            )
     random = np.array([True, *(term in spec.random for term in seen.terms.terms)])
     outcome = find_scaling(seen.response[:, None])
     positive = seen.dose[seen.dose > 0]
     instruments = seen.instruments.values if seen.instruments else np.empty((0, 0))
     return Coefficients(
         term_names=[INTERCEPT, *seen.terms.names],
-        order=np.argsort(~random, kind="stable"),
+        order=_order_terms(seen, random),
         n_random=int(random.sum()),
         instrument_names=[INTERCEPT, *seen.instruments.names] if seen.instruments else [],
         moderator_names=[INTERCEPT, *seen.moderators.names],
@@ -153,6 +164,21 @@ def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) 
         instruments=scaling(instruments, centre),
         moderators=scaling(seen.moderators.values, True),
     )
+
+
+def _order_terms(seen: Observations, random: Bools) -> Ints:
+    """Leaves out a dummy that only random terms make redundant, as a trend does the last year's."""
+    order, terms = np.argsort(~random, kind="stable"), standard(seen.terms.values)
+    gram = terms.T @ terms
+
+    def redundant(columns: Ints) -> set[int]:
+        return {columns[j] for j, _ in find_redundant(gram[np.ix_(columns, columns)])}
+
+    spare = redundant(order) - redundant(np.append(0, np.flatnonzero(~random)))
+    dummies = [
+        j for j in spare if not random[j] and seen.terms.terms.count(seen.terms.terms[j - 1]) > 1
+    ]
+    return order[~np.isin(order, dummies)]
 
 
 def _find_latent(spec: Specification, seen: Observations) -> Ints:

@@ -3,9 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from mktbayes._errors import DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import Calendar, Table, Terms
+from mktbayes.panel import Calendar, Key, Table, Terms
+
+DOUBTFUL_ENTRIES = 1 / 3  # of the treated units
+LONG_BEFORE = 5  # times the panel's length
 
 
 def read_dose(spec: Specification, table: Table) -> Floats:
@@ -58,3 +62,29 @@ def find_entries(
         "Correct one of them, or leave out entry= to use each unit's first positive dose.",
     )
     return entry
+
+
+def warn_of_entries(
+    spec: Specification, key: Key, period: Ints, dose: Floats, entry: Floats
+) -> None:
+    """Of entries that were probably not when they are taken to be, which would bias the delays."""
+    unit, treated = key.codes, np.unique(key.codes[dose > 0])
+    if not spec.changepoints or not len(treated):
+        return
+    if spec.entry is None:
+        doubtful = np.setdiff1d(treated, unit[period == entry[unit] - 1])
+        if len(doubtful) > DOUBTFUL_ENTRIES * len(treated):
+            warn(
+                f"For {len(doubtful)} of {len(treated)} treated units, such as {spec.unit}="
+                f"{key.labels[doubtful[0]]}, the period before the first positive dose is not "
+                "observed. If they were entered earlier, the response times will be too short. "
+                "State each unit's entry with entry=.",
+                DataWarning,
+            )
+    elif (lead := period.min() - entry[treated].min()) > LONG_BEFORE * (np.ptp(period) + 1):
+        warn(
+            f"The entry of {spec.unit}={key.labels[treated[entry[treated].argmin()]]} in "
+            f"{spec.entry!r} is {lead:.0f} periods before the panel starts. Check that entries are "
+            f"on the scale of {spec.time!r}, and that no code stands for an unknown one.",
+            DataWarning,
+        )

@@ -1,10 +1,11 @@
 """The treated units' mean outcome by time since entry, as seen and as the model would have it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._coefficients import with_constant
@@ -12,11 +13,15 @@ from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
 from mktbayes.kernels import truncated_normal
 
+# The weight of the raw means within units. It settles only the level, which that fit leaves free.
+RAW_WEIGHT = 1e-7
+
 
 def event_study(
     seen: Observations,
     groups: Mapping[str, Ints],
     draws: UnitDraws | None,
+    within: bool,
     prob: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
@@ -25,21 +30,40 @@ def event_study(
     for name, units in groups.items():
         rows = np.flatnonzero(np.isin(seen.unit, units))
         ages, at, counts = np.unique(seen.age[rows], return_inverse=True, return_counts=True)
+        sums, means_from = _regression(at, np.searchsorted(units, seen.unit[rows]), within)
+        observed = means_from(seen.response[rows] @ sums)
         table = pd.DataFrame(
-            {"units": counts, "observed": np.bincount(at, seen.response[rows]) / counts},
+            {
+                "units": counts,
+                "observed": observed,
+                "trend": _pre_entry_trend(ages, observed, counts),
+            },
             index=pd.Index(ages.astype(int), name="periods_since_entry"),
         )
-        table["trend"] = _pre_entry_trend(ages, table["observed"].to_numpy(), counts)
         if draws is not None:
-            average = csr_array((1 / counts[at], (np.arange(len(rows)), at)))
-            means = sum(
-                _replicate(seen, draws, rows[block], rng) @ average[block]
-                for block in row_blocks(len(rows), len(draws))
-            )
-            table["predicted"] = np.mean(means, axis=0)
+            blocks = row_blocks(len(rows), len(draws))
+            means = means_from(sum(_replicate(seen, draws, rows[b], rng) @ sums[b] for b in blocks))
+            table["predicted"] = means.mean(axis=0)
             table["low"], table["high"] = np.quantile(means, [(1 - prob) / 2, (1 + prob) / 2], 0)
         tables[name] = table
     return pd.concat(tables, names=["group"])
+
+
+def _regression(age: Ints, unit: Ints, within: bool) -> tuple[Any, Callable[[Any], Floats]]:
+    """Of outcomes on dummies for age, and if `within` for unit.
+
+    Returns a matrix that sums outcomes by age and by unit, and the ages' means from those sums.
+    """
+    by_age, by_unit = (csr_array((np.ones(len(x)), (np.arange(len(x)), x))) for x in (age, unit))
+    shared = by_unit.T @ by_age
+    shares = shared * ((1 - RAW_WEIGHT) * within / np.bincount(unit))[:, None]
+    gram = np.diag(np.bincount(age)) - (shared.T @ shares).toarray()
+
+    def means(sums: Any) -> Floats:
+        net = sums[..., : len(gram)] - sums[..., len(gram) :] @ shares
+        return np.asarray(np.linalg.solve(gram, net.T).T, dtype=float)
+
+    return hstack([by_age, by_unit], format="csr"), means
 
 
 def _pre_entry_trend(ages: Floats, means: Floats, counts: Ints) -> Floats:

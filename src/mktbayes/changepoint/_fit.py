@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mktbayes._arguments import check_between, check_choice, whole_number
+from mktbayes._arguments import check_between, check_choice, truth_value, whole_number
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint import _plots, _predict, _tables
 from mktbayes.changepoint._event_study import event_study
@@ -77,7 +77,8 @@ class ChangepointFit(Fit):
             rows = _predict.fitted_rows(self._seen)
         else:
             rows = _predict.new_rows(self._spec, self._seen, data, missing)
-        rng = np.random.default_rng(self.seed if seed is None else seed)
+        seed = self.seed if seed is None else whole_number("seed", seed, least=0)
+        noise, rng = truth_value("noise", noise), np.random.default_rng(seed)
         return _predict.predict(self._spec, draws, rows, prob, noise, rng)
 
     def moderator_table(self) -> pd.DataFrame:
@@ -102,7 +103,12 @@ class ChangepointFit(Fit):
         return _tables.delay_probabilities(delay, self._seen)
 
     def event_study(
-        self, *, split: bool | float = False, predictive: bool = True, prob: float = 0.95
+        self,
+        *,
+        split: bool | float = False,
+        within: bool = True,
+        predictive: bool = True,
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """The treated units' mean outcome, by group and by periods since entry.
 
@@ -115,17 +121,21 @@ class ChangepointFit(Fit):
         split
             Divide the units into fast and slow by their mean first response time: at this number
             of periods, or if True at the median.
+        within
+            Take out the units' own levels, by a regression on dummies for unit and for time since
+            entry. If False the means are raw, and move with the mix of units at each time.
         predictive
             If False, leave out the predictions.
         prob
             The probability of the band from `low` to `high`.
         """
-        return self._event_study(self._groups(split), predictive, prob)
+        return self._event_study(self._groups(split), within, predictive, prob)
 
     def plot_event_study(
         self,
         *,
         split: bool | float = False,
+        within: bool = True,
         predictive: bool = True,
         other: "ChangepointFit | None" = None,
         labels: Sequence[str] = ("this fit", "other fit"),
@@ -141,12 +151,15 @@ class ChangepointFit(Fit):
         if other is not None:
             if not (isinstance(other, ChangepointFit) and _same_data(self, other)):
                 raise ValueError(
-                    "other must be a ChangepointSEM's fit of the same rows and outcome"
+                    "other must be a ChangepointSEM's fit of the same rows, outcome and entries"
                 )
-            second = other._event_study(groups, True, prob)
+            second = other._event_study(groups, within, True, prob)
         if isinstance(labels, str) or len(labels) != 2:
             raise ValueError("labels must be two names: this fit's and the other's")
-        table, outcome = self._event_study(groups, predictive, prob), str(self._spec.response)
+        table, outcome = (
+            self._event_study(groups, within, predictive, prob),
+            str(self._spec.response),
+        )
         return _plots.event_study(table, second, (labels[0], labels[1]), outcome, prob, ax)
 
     def plot_delays(
@@ -155,11 +168,14 @@ class ChangepointFit(Fit):
         """Plot `delay_probabilities` as a heat map, for the given `units` or all treated ones."""
         table = self.delay_probabilities(changepoint)
         if units is not None:
+            units = list(units) if pd.api.types.is_list_like(units) else [units]
+            if not units:
+                raise ValueError("units is empty")
             if absent := [unit for unit in units if unit not in table.index]:
                 raise ValueError(
                     f"{table.index.name}={absent[0]!r} is not a treated unit of the fit"
                 )
-            table = table.loc[list(units)]
+            table = table.loc[units]
         return _plots.delays(table, changepoint, ax)
 
     def plot_prior_posterior(self, *, ax: Any = None) -> "np.ndarray[Any, Any]":
@@ -185,13 +201,17 @@ class ChangepointFit(Fit):
             raise ValueError("This model has neither response times nor rho to plot.")
         return _plots.prior_and_posterior(parameters, ax)
 
-    def _event_study(self, groups: dict[str, Ints], predictive: bool, prob: float) -> pd.DataFrame:
+    def _event_study(
+        self, groups: dict[str, Ints], within: bool, predictive: bool, prob: float
+    ) -> pd.DataFrame:
         check_between("prob", prob, 0, 1)
-        draws = gather_draws(self, self._coef) if predictive else None
-        return event_study(self._seen, groups, draws, prob, np.random.default_rng(self.seed))
+        draws = gather_draws(self, self._coef) if truth_value("predictive", predictive) else None
+        within, rng = truth_value("within", within), np.random.default_rng(self.seed)
+        return event_study(self._seen, groups, draws, within, prob, rng)
 
     def _groups(self, split: bool | float) -> dict[str, Ints]:
         treated = self._seen.treated
+        split = bool(split) if isinstance(split, np.bool_) else split
         if split is False:
             return {"treated": treated}
         if not self._spec.times:

@@ -7,11 +7,11 @@ from scipy.linalg import qr
 
 from mktbayes._errors import DataError, IdentificationWarning, warn
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint._coefficients import Coefficients, with_constant
+from mktbayes.changepoint._coefficients import Coefficients, standard
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._pooled import within_units
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import check_rank, find_scaling
+from mktbayes.panel import check_rank
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 RARE_STAGE = 0.02  # of the dosed rows
@@ -23,22 +23,19 @@ EXTREME_DOSE = 1e6  # times the median; running sums of squares then keep four d
 def check_design(spec: Specification, seen: Observations, coef: Coefficients) -> None:
     if np.ptp(seen.response) == 0:
         raise DataError(f"The outcome {str(spec.response)!r} never varies.")
-    traits, terms = _standard(seen.moderators.values), _standard(seen.terms.values)
+    traits, terms = standard(seen.moderators.values), standard(seen.terms.values)
     check_rank(traits.T @ traits, coef.moderator_names, "the moderators")
     if seen.instruments:
-        instruments = _standard(seen.instruments.values)
+        instruments = standard(seen.instruments.values)
         check_rank(instruments.T @ instruments, coef.instrument_names, "the instruments")
     # A moderator shifts each random term's coefficient, which is a product of the two.
     random = coef.order[: coef.n_random]
     shifts = (traits[seen.unit, 1:, None] * terms[:, None, random]).reshape(len(terms), -1)
     names = [f"{m} (moderating {r})" for m in coef.moderator_names[1:] for r in coef.random_names]
-    design = np.column_stack([terms, shifts, seen.dose / coef.dose_spread])
-    check_rank(design.T @ design, [*coef.term_names, *names, spec.treatment], "the outcome")
-
-
-def _standard(values: Floats) -> Floats:
-    centre, spread = find_scaling(values)
-    return with_constant((values - centre) / spread)
+    used = np.sort(coef.order)
+    names = [*(coef.term_names[j] for j in used), *names, spec.treatment]
+    design = np.column_stack([terms[:, used], shifts, seen.dose / coef.dose_spread])
+    check_rank(design.T @ design, names, "the outcome")
 
 
 def warn_of_data(spec: Specification, seen: Observations) -> None:
@@ -58,7 +55,7 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
             "that unit's later doses are lost in rounding. Correct it, or use log(1 + dose).",
             IdentificationWarning,
         )
-    traits = _standard(seen.moderators.values)[seen.treated]
+    traits = standard(seen.moderators.values)[seen.treated]
     if np.linalg.matrix_rank(traits, tol=1e-8) < traits.shape[1]:
         warn(
             f"The moderators are constant or collinear among the {len(traits)} treated units, so "
@@ -99,7 +96,7 @@ def instrument_strength(
     """
 
     def basis(values: Floats, known: Floats) -> Floats:
-        left = within_units(_standard(values), unit) / np.sqrt(len(unit))
+        left = within_units(standard(values), unit) / np.sqrt(len(unit))
         columns, factor, _ = qr(left - known @ (known.T @ left), mode="economic", pivoting=True)
         return np.asarray(columns[:, np.abs(np.diag(factor)) > 1e-7])
 
@@ -141,7 +138,7 @@ def warn_of_posterior(posterior: xr.Dataset, stage_shares: pd.Series) -> None:
             IdentificationWarning,
         )
     if "latent_gap" in posterior:
-        for name in posterior["latent_moderator"].to_numpy():
+        for name in posterior["latent_moderator"].to_numpy().tolist():
             one, label = posterior.sel(latent_moderator=name), f"moderator:{name}"
             between = one["latent_share"] * (1 - one["latent_share"]) * one["latent_gap"] ** 2
             within = one["between_cov"].sel(varying=label, varying_2=label)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint._entry import find_entries, read_dose
+from mktbayes.changepoint._entry import find_entries, read_dose, warn_of_entries
 from mktbayes.changepoint._specification import Specification
 from mktbayes.panel import (
     Calendar,
@@ -44,7 +44,7 @@ class Observations:
 
     @property
     def span(self) -> float:
-        """How many periods the panel covers after an entry, at most."""
+        """The most periods from a unit's entry through its last dose."""
         return float(self.age[self.dose > 0].max() + 1)
 
     @property
@@ -64,6 +64,7 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     everyone = encode_key(table, spec.unit, dosed)
     period = calendar.count(table, spec.time, dosed)
     entry = find_entries(spec, table, calendar, everyone.codes, period, dose[dosed])
+    warn_of_entries(spec, everyone, period, dose[dosed], entry)
     for formula in spec.formulas:
         formula.screen(table, table.rows)
     order = np.lexsort([period, everyone.codes])

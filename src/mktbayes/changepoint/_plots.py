@@ -51,7 +51,9 @@ def event_study(
             panel.plot(other.loc[group, "predicted"], ":", color="C1", lw=2, label=names[1])
         if own["trend"].notna().any():
             panel.plot(own["trend"], "--", color="0.5", linewidth=1, label="trend before entry")
-        panel.plot(own["observed"], "o", color="black", mfc="none", label="observed")
+        area = 4 + 40 * own["units"] / own["units"].max()
+        label = "observed (larger with more units)"
+        panel.scatter(own.index, own["observed"], area, "none", ec="black", zorder=3, label=label)
         panel.set_title(group, loc="left", fontsize="medium")
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
         _whole_ticks(panel.xaxis)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
+from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._entry import find_entries, read_dose
 from mktbayes.changepoint._observations import Observations, read_keys, read_moderators
 from mktbayes.changepoint._specification import Specification
 from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
-from mktbayes.panel import Missing, Table, encode_key
+from mktbayes.panel import Missing, Table, check_unique, encode_key
 
 QUANTITIES = ("treated", "untreated", "effect")
 
@@ -42,6 +42,7 @@ def fitted_rows(seen: Observations) -> Rows:
 def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missing) -> Rows:
     table = Table(data, spec.keys, [*spec.dose_columns, *spec.terms.variables], missing)
     table.drop_missing(spec.keys, table.rows)
+    check_unique(table, "A unit has one history: predict each scenario by itself.")
     dose = read_dose(spec, table)
     dosed = table.rows
     code, labels = encode_key(table, spec.unit, dosed)
@@ -49,10 +50,7 @@ def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missin
     period = seen.calendar.count(table, spec.time, dosed)
     entry = find_entries(spec, table, seen.calendar, code, period, dose[dosed])
     if spec.entry is None:
-        # The table may hold later periods alone. So a fitted entry stands, unless it is denied.
-        fitted = np.where(known >= 0, seen.entry[known], np.inf)
-        fitted[code[(period == fitted[code]) & (dose[dosed] == 0)]] = np.inf
-        entry = np.minimum(entry, fitted)
+        entry = np.minimum(entry, _fitted_entries(seen, known, code, period, dose[dosed]))
 
     spec.terms.screen(table, dosed)
     new = known[code] < 0
@@ -75,6 +73,27 @@ def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missin
     table.report_drops()
     keys = read_keys(spec, table, rows)
     return Rows(keys, unit, period - entry[code], dose[rows], terms, moderators)
+
+
+def _fitted_entries(
+    seen: Observations, known: Ints, code: Ints, period: Ints, dose: Floats
+) -> Floats:
+    """The table may hold later periods alone. So a fitted entry stands, unless it has no dose."""
+    entry = np.where(known >= 0, seen.entry[known], np.inf)
+    entry[code[(period == entry[code]) & (dose == 0)]] = np.inf
+    start = pd.Series(period).groupby(code).transform("min").to_numpy()
+    was_dosed = pd.MultiIndex.from_arrays([known[code], period]).isin(
+        pd.MultiIndex.from_arrays([seen.unit[seen.dose > 0], seen.period[seen.dose > 0]])
+    )
+    unclear = (period == start) & (period > entry[code]) & (dose == 0) & was_dosed
+    if (unclear := unclear & np.isin(code, code[dose > 0])).any():
+        warn(
+            f"The table starts after the entry of {seen.units.name}="
+            f"{seen.units[known[code[unclear][0]]]}, with its dose taken away. Its stages still "
+            "count from that entry. To postpone it, include that period with a dose of zero.",
+            DataWarning,
+        )
+    return entry
 
 
 def _find_units(units: pd.Index, labels: pd.Index) -> Ints:
@@ -121,4 +140,5 @@ def predict(
         fill(new, draws.effect.shape[1] + block.start)
     names = [f"{name}{end}" for name in QUANTITIES for end in ("", "_low", "_high")]
     values = pd.DataFrame(out.reshape(len(out), -1), rows.keys.index, names)
-    return pd.concat([rows.keys, values], axis=1)
+    keys = rows.keys.rename(columns={name: f"{name}_key" for name in names})
+    return pd.concat([keys, values], axis=1)

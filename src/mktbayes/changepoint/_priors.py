@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from mktbayes._arguments import check_between
+from mktbayes._arguments import check_between, truth_value
 from mktbayes.priors import HalfT, InverseWishart
 
 FLAT_CORRELATION = HalfT(df=2)
@@ -21,8 +21,8 @@ class Priors:
         Of the normal prior, centred on zero, on each coefficient of the outcome and of the first
         stage, on each mean effect, and on what a standardised moderator adds to these.
     response_time_sd
-        Likewise for each mean response time, in periods. None is the number of periods that the
-        panel covers after an entry.
+        Likewise for each mean response time, in periods. None is the most periods from a unit's
+        entry through its last dose.
     error_cov, between_cov
         On the covariance of the two errors, and on that of all that varies between units, once each
         variable is divided by its scale. "paper" is the inverse Wishart with three degrees of
@@ -50,7 +50,8 @@ class Priors:
             check_between("response_time_sd", self.response_time_sd, 0)
         for name in ("error_cov", "between_cov"):
             prior = getattr(self, name)
-            if not (isinstance(prior, HalfT | InverseWishart) or prior == "paper"):
+            paper = isinstance(prior, str) and prior == "paper"
+            if not (paper or isinstance(prior, HalfT | InverseWishart)):
                 raise TypeError(
                     f'{name} must be a mktbayes.priors.HalfT or InverseWishart, or "paper"'
                 )
@@ -61,8 +62,7 @@ class Priors:
                 object.__setattr__(self, name, tuple(scales))
                 for scale in getattr(self, name):
                     check_between(f"each of {name}", scale, 0)
-        if not isinstance(self.scaled, bool):
-            raise TypeError(f"scaled must be True or False, not {self.scaled!r}")
+        truth_value("scaled", self.scaled)
 
     @classmethod
     def paper(cls) -> "Priors":

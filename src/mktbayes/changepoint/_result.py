@@ -96,7 +96,8 @@ class ChangepointLabeller:
     def _term_means(self, population: Floats, common: Floats) -> Floats:
         coef = self.coef
         ordered = np.concatenate([population[..., 0, : coef.n_random], common], axis=-1)
-        means = (ordered * coef.term_factor)[..., np.argsort(coef.order)]
+        means = np.zeros((*ordered.shape[:-1], len(coef.term_names)))
+        means[..., coef.order] = ordered * coef.term_factor
         means[..., 0] += coef.outcome.centre[0] - means @ coef.terms.centre
         return means
 

@@ -132,7 +132,7 @@ def make_sampler(
     spec: Specification, seen: Observations, coef: Coefficients, priors: Priors
 ) -> ChangepointSampler:
     design = coef.design(seen)
-    pooled = fit_pooled(design, seen.unit, len(coef.term_names), coef.n_random)
+    pooled = fit_pooled(design, seen.unit, len(coef.order), coef.n_random)
     span = seen.span
 
     def precision(factor: Floats) -> Floats:

@@ -63,11 +63,13 @@ def simulate(
     shape = whole_number("firms", firms, least=1), whole_number("years", years, least=4)
     check_between("rho", rho, -1, 1)
     check_between("confounding", confounding, -1, 1)
+    if np.ndim(effects) != 1 or np.ndim(response_times) != 1:
+        raise TypeError("effects and response_times must be lists of numbers")
     for value in (*effects, *response_times, moderation):
         check_between("each effect, response time and moderation", value, -np.inf)
     if len(effects) != len(response_times) + 1:
         raise ValueError("effects must have one value more than response_times")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
     year = np.arange(1, years + 1)
     loose = np.broadcast_to((year >= 4).astype(float), shape)
     relation = np.broadcast_to(rng.normal(0.5, 1, (firms, 1)), shape)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mktbayes._arguments import suggest, whole_number
+from mktbayes._arguments import suggest, truth_value, whole_number
 from mktbayes.panel import Terms, parse_equation
 
 
@@ -63,8 +63,7 @@ def specify(
 ) -> Specification:
     named = {"unit": unit, "time": time, "treatment": treatment}
     _check_columns(named if entry is None else named | {"entry": entry})
-    if not isinstance(endogenous, bool):
-        raise TypeError(f"endogenous must be True or False, not {endogenous!r}")
+    endogenous = truth_value("endogenous", endogenous)
     changepoints = whole_number("changepoints", changepoints, least=0)
     response, common = parse_equation(outcome, "outcome")
     varying = _parse_random(random)
@@ -77,10 +76,11 @@ def specify(
                 f"{name}= uses the treatment {treatment!r}. Leave it out: the model adds it to the "
                 "outcome, with an effect for each stage that `moderators` may shift."
             )
-    if first_stage is not None and response.variables == [treatment]:
+    if response.variables == [treatment]:
         raise ValueError(f"{treatment!r} is both the outcome and the treatment.")
-    if first_stage is not None and set(response.variables) <= set(first_stage.variables):
-        raise ValueError(f"instruments= uses the outcome {str(response)!r}, which is endogenous.")
+    for name, terms in [("random", varying), ("instruments", first_stage)]:
+        if terms is not None and set(response.variables) <= set(terms.variables):
+            raise ValueError(f"{name}= uses the outcome {str(response)!r}. Leave it out.")
     return Specification(
         response=response,
         terms=common.joined(varying),

@@ -17,8 +17,8 @@ def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.flo
     if array.ndim != len(shape) or any(
         n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
     ):
-        wanted = " x ".join("n" if n is None else str(n) for n in shape) or "a single number"
-        raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}")
+        wanted = str(tuple("any" if n is None else n for n in shape)).replace("'", "")
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {wanted}")
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(f"{name} must be finite, but is {array[tuple(index)]} at index {index}")

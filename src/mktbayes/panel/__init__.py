@@ -1,7 +1,7 @@
 """From a user's table to checked arrays. Internal: the families use it."""
 
 from mktbayes.panel._calendar import Calendar, find_calendar
-from mktbayes.panel._collinearity import check_rank
+from mktbayes.panel._collinearity import check_rank, find_redundant
 from mktbayes.panel._formula import Design, Equation, Terms, parse_equation
 from mktbayes.panel._keys import Key, check_unique, encode_key, sort_order, unit_rows
 from mktbayes.panel._scaling import Scaling, find_scaling
@@ -20,6 +20,7 @@ __all__ = [
     "check_unique",
     "encode_key",
     "find_calendar",
+    "find_redundant",
     "find_scaling",
     "parse_equation",
     "sort_order",

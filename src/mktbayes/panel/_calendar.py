@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
+from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Ints
 from mktbayes.panel._table import Table
 
@@ -25,6 +26,7 @@ class Calendar:
     tick: str  # "number", "month", "microsecond", or the type of a pandas Period
     origin: int
     step: int
+    zone: tzinfo | None = None  # whose clock the ticks follow
 
     @property
     def period(self) -> str:
@@ -46,6 +48,8 @@ class Calendar:
             raise DataError(
                 f"{name!r} holds {kind}s, but the panel's times are {mine}s. Give both one type."
             )
+        if kind == "date":
+            times = _on_clock(times, self.zone)
         period, rest = np.divmod(_ticks(times, self.tick) - self.origin, self.step)
         table.reject(
             rows[rest != 0],
@@ -60,10 +64,13 @@ def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
     kind, times = _read_times(table, name, rows)
     times = times.drop_duplicates().sort_values()
     if kind == "number":
-        _refuse_date_codes(name, times.to_numpy())
+        _check_numbers(name, times.to_numpy())
         return Calendar(kind, 0, 1)
     if kind != "date":
         return Calendar(kind, int(times.iloc[0].ordinal), int(times.iloc[0].freq.n))
+    # Days are equally long on the wall clock, and hours in UTC, whatever daylight saving does.
+    zone = times.dt.tz and (times.dt.tz if times.dt.time.nunique() == 1 else UTC)
+    times = _on_clock(times, zone)
     monthly = times.dt.day.nunique() == 1 or times.dt.is_month_end.all()
     tick = "month" if monthly and times.dt.time.nunique() == 1 else "microsecond"
     ticks = _ticks(times, tick)
@@ -76,11 +83,11 @@ def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
             f"and {times.iloc[at + 1]}, and others are no multiple of that. Say what a period is, "
             'with .dt.to_period("W") or its like, or number the periods.'
         )
-    return Calendar(tick, int(ticks[0]), step)
+    return Calendar(tick, int(ticks[0]), step, zone)
 
 
 def _read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
-    """Their kind, and the times as whole numbers, naive dates or Periods."""
+    """Their kind, and the times as whole numbers, dates or Periods."""
     times = table.take(name, rows)
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = pd.Series(times.cat.categories.take(times.cat.codes.to_numpy()))
@@ -100,13 +107,18 @@ def _read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
             dates = pd.to_datetime(times, format="ISO8601")
         except ValueError as error:
             raise DataError(f"Could not read the dates in {name!r}: {error}") from error
-        # On the wall clock, days are equally long whatever daylight saving does.
-        return "date", dates.dt.tz_localize(None).dt.as_unit("us")
+        return "date", dates.dt.as_unit("us")
     raise DataError(
         f"{name!r} must count periods, but holds values such as {times.iloc[0]!r}. Give whole "
         "numbers, dates, ISO date strings or pandas Periods: see pandas.to_numeric, and "
         "pandas.to_datetime with its format= or dayfirst=."
     )
+
+
+def _on_clock(dates: pd.Series, zone: tzinfo | None) -> pd.Series:
+    if dates.dt.tz and zone:
+        dates = dates.dt.tz_convert(zone)
+    return pd.Series(dates.dt.tz_localize(None))
 
 
 def _ticks(times: pd.Series, tick: str) -> Ints:
@@ -116,14 +128,22 @@ def _ticks(times: pd.Series, tick: str) -> Ints:
     return np.asarray(values if tick == "number" else values.asi8, dtype=np.int64)
 
 
-def _refuse_date_codes(name: str, times: Ints) -> None:
+def _check_numbers(name: str, times: Ints) -> None:
+    gaps = np.diff(times)
+    if gaps.max(initial=1) == 1:
+        return
     for code, (size, low, high) in DATE_CODES.items():
         year, rest = np.divmod(times, size)
-        gaps = np.diff(times)
         spelt = ((year >= 1900) & (year < 2100) & (rest >= low) & (rest <= high)).all()
-        if spelt and len(set(gaps)) > 1 and (size > 100 or year[0] < year[-1]):
+        if spelt and (size > 100 or year[0] < year[-1]):
             at = gaps.argmax()
             raise DataError(
                 f"{name!r} looks like {code} codes, so {times[at]} and {times[at + 1]} would count "
                 f"as {gaps[at]} periods apart. Convert them to dates, or number the periods from 1."
             )
+    if gaps.min() > 1:
+        warn(
+            f"No two values of {name!r} are closer than {gaps.min()}, but a period is taken to be "
+            "1. If it is longer, number the periods 1, 2, 3 and so on, or give dates.",
+            DataWarning,
+        )

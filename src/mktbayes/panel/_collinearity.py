@@ -1,6 +1,6 @@
 """Finding a term that the others explain, and naming them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,22 +12,33 @@ from mktbayes._types import Floats
 TOLERANCE = 1e-11
 
 
+def find_redundant(gram: Floats) -> Iterator[tuple[int, Floats]]:
+    """Each column that those before it explain, with their weights, given the cross-products."""
+    size = np.sqrt(np.diag(gram))
+    root, kept = np.eye(len(gram)), size > 0
+    for j in range(len(gram)):
+        cosines = np.zeros(j)
+        np.divide(gram[j, :j], size[:j] * size[j], out=cosines, where=kept[:j] & kept[j])
+        shared = solve_triangular(root[:j, :j], cosines, lower=True)
+        left = 1 - shared @ shared
+        if kept[j] and left >= TOLERANCE:
+            root[j, :j], root[j, j] = shared, np.sqrt(left)
+        else:
+            kept[j] = False
+            yield j, np.abs(solve_triangular(root[:j, :j], shared, lower=True, trans="T"))
+
+
 def check_rank(gram: Floats, names: Sequence[str], where: str) -> None:
     """Raise for the first column, of a design with cross-products `gram`, that is redundant."""
-    size = np.sqrt(np.diag(gram))
-    root = np.zeros_like(gram)
-    for j, name in enumerate(names):
-        if size[j] == 0:
-            raise DataError(f"{name} is zero throughout {where}, so it is collinear. Remove it.")
-        shared = solve_triangular(root[:j, :j], gram[j, :j] / size[:j] / size[j], lower=True)
-        left = 1 - shared @ shared
-        if left < TOLERANCE:
-            weights = np.abs(solve_triangular(root[:j, :j], shared, lower=True, trans="T"))
-            heaviest = np.argsort(-weights.round(9), kind="stable")
-            others = [names[k] for k in heaviest if weights[k] > 1e-5 * weights.max()]
-            listed = ", ".join(others[:8]) + (", ..." if len(others) > 8 else "")
+    for j, weights in find_redundant(gram):
+        if not weights.any():
             raise DataError(
-                f"{name} is collinear with {listed} in {where}. Remove one of them; or, if it "
-                "varies little about a large mean, subtract the mean."
+                f"{names[j]} is zero throughout {where}, so it is collinear. Remove it."
             )
-        root[j, :j], root[j, j] = shared, np.sqrt(left)
+        heaviest = np.argsort(-weights.round(9), kind="stable")
+        others = [names[k] for k in heaviest if weights[k] > 1e-5 * weights.max()]
+        listed = ", ".join(others[:8]) + (", ..." if len(others) > 8 else "")
+        raise DataError(
+            f"{names[j]} is collinear with {listed} in {where}. Remove one of them; or, if it "
+            "varies little about a large mean, subtract the mean."
+        )
