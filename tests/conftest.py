@@ -41,3 +41,8 @@ def panel():
 @pytest.fixture
 def firms():
     return mb.changepoint.simulate(seed=3)[0]
+
+
+@pytest.fixture
+def scanner():
+    return mb.error_correction.simulate(seed=3, categories=5, brands=3, weeks=60)[0]

@@ -1,6 +1,7 @@
 # Row-major matrices of lanes: each operation works on four units' matrices at once.
 
-from lanes cimport lanes, less, mask_bits, splat, sqrt_lanes
+from lanes cimport both, lanes, less, mask_bits, splat, sqrt_lanes
+from special cimport log_lanes
 
 
 cdef enum Update:
@@ -30,12 +31,30 @@ cdef inline void clear_lanes(lanes* target, Py_ssize_t n) noexcept nogil:
         target[i] = splat(0.0)
 
 
+cdef inline void copy_lanes(lanes* target, const lanes* source, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i] = source[i]
+
+
 cdef inline lanes dot_lanes(const lanes* a, const lanes* b, Py_ssize_t n) noexcept nogil:
     cdef lanes value = splat(0.0)
     cdef Py_ssize_t i
     for i in range(n):
         value = value + a[i] * b[i]
     return value
+
+
+cdef inline lanes dot_long(const lanes* a, const lanes* b, Py_ssize_t n) noexcept nogil:
+    """As `dot_lanes`, in four chains that do not wait for each other."""
+    cdef lanes first = dot_lanes(a, b, n % 4), second = splat(0.0), third = second, fourth = second
+    cdef Py_ssize_t i
+    for i in range(n % 4, n, 4):
+        first = first + a[i] * b[i]
+        second = second + a[i + 1] * b[i + 1]
+        third = third + a[i + 2] * b[i + 2]
+        fourth = fourth + a[i + 3] * b[i + 3]
+    return (first + second) + (third + fourth)
 
 
 cdef inline lanes weigh_lanes(const lanes* a, const double* weights, Py_ssize_t n) noexcept nogil:
@@ -178,9 +197,18 @@ cdef inline int eliminate(lanes* a, Py_ssize_t n, Py_ssize_t width) noexcept nog
 
 cdef inline void solve_upper(const lanes* upper, lanes* x, Py_ssize_t n) noexcept nogil:
     """x <- U^-1 x, for the n x n factor that `eliminate` makes."""
+    solve_upper_within(upper, x, n, n)
+
+
+cdef inline void solve_upper_within(
+    const lanes* upper, lanes* x, Py_ssize_t n, Py_ssize_t width
+) noexcept nogil:
+    """Likewise, where the factor's rows are `width` apart."""
+    cdef const lanes* diagonal
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
-        x[i] = (x[i] - dot_lanes(upper + i * n + i + 1, x + i + 1, n - i - 1)) * upper[i * n + i]
+        diagonal = upper + i * (width + 1)
+        x[i] = (x[i] - dot_long(diagonal + 1, x + i + 1, n - i - 1)) * diagonal[0]
 
 
 cdef inline void solve_upper_transposed(const lanes* upper, lanes* x, Py_ssize_t n) noexcept nogil:
@@ -189,3 +217,24 @@ cdef inline void solve_upper_transposed(const lanes* upper, lanes* x, Py_ssize_t
     for i in range(n):
         x[i] = x[i] * upper[i * n + i]
         add_scaled_lanes(x + i + 1, -x[i], upper + i * n + i + 1, n - i - 1)
+
+
+cdef inline lanes invert_lanes(lanes* a, Py_ssize_t n, lanes* log_root, lanes* work) noexcept nogil:
+    """Inverts in place, and writes half the log determinant. work: 2 n^2.
+
+    Returns the mask of the lanes whose matrix was positive definite.
+    """
+    cdef lanes good = less(splat(0.0), splat(1.0)), pivot
+    cdef Py_ssize_t i
+    for i in range(n):
+        copy_lanes(work + 2 * n * i, a + i * n, n)
+        clear_lanes(work + 2 * n * i + n, n)
+        work[2 * n * i + n + i] = splat(1.0)
+    eliminate(work, n, 2 * n)
+    log_root[0] = splat(0.0)
+    for i in range(n):
+        pivot = work[2 * n * i + i]
+        good = both(good, both(less(splat(0.0), pivot), less(pivot, splat(1e300))))
+        log_root[0] = log_root[0] - log_lanes(pivot)
+    product(SET, a, n, transposed(work + n, 2 * n), work + n, 2 * n, n, n, n)
+    return good

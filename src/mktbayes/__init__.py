@@ -14,8 +14,9 @@ from mktbayes._errors import (
 from mktbayes._version import __version__
 
 if TYPE_CHECKING:
-    from mktbayes import changepoint, kernels, priors, tobit
+    from mktbayes import changepoint, error_correction, kernels, priors, tobit
     from mktbayes.changepoint import ChangepointSEM
+    from mktbayes.error_correction import HierarchicalECM
     from mktbayes.results import Fit
     from mktbayes.sampling import Progress
     from mktbayes.tobit import MultivariateProbit, MultivariateTobit
@@ -26,6 +27,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Fit",
+    "HierarchicalECM",
     "IdentificationWarning",
     "InterruptedWarning",
     "MultivariateProbit",
@@ -34,6 +36,7 @@ __all__ = [
     "SamplingError",
     "__version__",
     "changepoint",
+    "error_correction",
     "kernels",
     "priors",
     "tobit",
@@ -43,6 +46,7 @@ __all__ = [
 _HOMES = {
     "ChangepointSEM": "changepoint",
     "Fit": "results",
+    "HierarchicalECM": "error_correction",
     "MultivariateProbit": "tobit",
     "MultivariateTobit": "tobit",
     "Progress": "sampling",

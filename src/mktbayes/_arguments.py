@@ -3,7 +3,7 @@
 import importlib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from types import ModuleType
 
@@ -34,6 +34,17 @@ def truth_value(name: str, value: object) -> bool:
 def check_choice(name: str, value: object, *choices: str) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_columns(columns: Mapping[str, object]) -> None:
+    """Each argument must name a column of its own."""
+    for name, column in columns.items():
+        if not isinstance(column, str):
+            raise TypeError(f"{name} must be the name of a column, not {column!r}")
+        if list(columns.values()).count(column) > 1:
+            raise ValueError(
+                f"{', '.join(columns)} must be different columns, but {column!r} repeats"
+            )
 
 
 def suggest(name: str, known: Iterable[object]) -> str:

@@ -35,6 +35,22 @@ def _changepoint() -> tuple[str, mb.Fit, xr.Dataset]:
     return title, model.fit(data, thin=3, seed=1), truth[shown]
 
 
+def _error_correction() -> tuple[str, mb.Fit, xr.Dataset]:
+    data, truth = mb.error_correction.simulate(seed=1)
+    model = mb.HierarchicalECM(
+        sales="sales",
+        instruments=["promo", "regular"],
+        market="category",
+        brand="brand",
+        time="week",
+        own="depth",
+        cross="victim(depth) + attacker(depth)",
+    )
+    title = "Price elasticities of 4 brands in each of 25 categories, over 400 weeks"
+    shown = ["own_immediate", "own_long_run", "cross_immediate", "cross_long_run"]
+    return title, model.fit(data, tune=500, seed=1), truth[shown]
+
+
 def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
     table = fit.summary([str(name) for name in truth])
     values = {name: x.item() for name, x in scalars(truth.expand_dims(["chain", "draw"]))}
@@ -43,7 +59,7 @@ def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
 
 
 def _main() -> None:
-    for family in [_tobit, _changepoint]:
+    for family in [_tobit, _changepoint, _error_correction]:
         began = time.perf_counter()
         title, fit, truth = family()
         table = _beside_truth(fit, truth)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import mktbayes as mb
+from mktbayes.changepoint._tables import _stars
 from mktbayes.results import starred
 from support.fitting import changepoint, quick
 
@@ -140,8 +141,8 @@ def test_the_moderator_table_is_per_standard_deviation(fit, data):
     rows = ["coef:Intercept", "coef:cost", "effect:0", "effect:1", "response_time:1"]
     assert (list(table.index), list(table.columns)) == (rows, ["Intercept", "size"])
     draws = fit.posterior.effect.sel(stage=1).to_numpy().reshape(-1, 2)
-    assert table.loc["effect:1", "Intercept"] == starred(draws[:, 0])
-    assert table.loc["effect:1", "size"] == starred(draws[:, 1] * data["size"].std(ddof=0))
+    assert table.loc["effect:1", "Intercept"] == starred(draws[:, 0], 2)
+    assert table.loc["effect:1", "size"] == starred(draws[:, 1] * data["size"].std(ddof=0), 2)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +150,8 @@ def test_the_moderator_table_is_per_standard_deviation(fit, data):
     [(-2, 98, "48** (29)"), (-0.96, 0.04, "-0.46* (0.29)"), (-0.006, 0.094, "0.044 (0.029)")],
 )
 def test_stars_follow_the_central_intervals(low, high, text):
-    assert starred(np.linspace(low, high, 10_001)) == text
+    draws = np.linspace(low, high, 10_001)
+    assert starred(draws, _stars(draws)) == text
 
 
 def test_delay_probabilities_are_the_draws_shares(fit):

@@ -10,7 +10,7 @@ from mktbayes import _core
 from mktbayes._resources import cgroup_quota
 
 LAYERS = {"kernels", "panel", "sampling", "results"}
-FAMILIES = {"tobit", "changepoint"}
+FAMILIES = {"tobit", "changepoint", "error_correction"}
 
 
 def test_kernels_load_without_pandas_or_xarray_and_print_nothing():

@@ -18,6 +18,14 @@ def changepoint(outcome="y ~ C(year)", **options):
     return mb.ChangepointSEM(outcome, **defaults | options)
 
 
+SCANNER_KEYS = {"market": "category", "brand": "brand", "time": "week"}
+
+
+def error_correction(**options):
+    defaults = {"sales": "sales", "instruments": ["promo", "regular"]}
+    return mb.HierarchicalECM(**SCANNER_KEYS | defaults | options)
+
+
 def quick(model, data, **options):
     """Far too short to converge, and not warned of it."""
     defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}

@@ -13,7 +13,7 @@ from mktbayes._errors import DataError
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import Scaling, find_redundant, find_scaling
+from mktbayes.panel import Scaling, find_redundant, find_scaling, standard, standardise
 
 INTERCEPT = "Intercept"
 
@@ -118,27 +118,12 @@ class Coefficients:
         return np.column_stack([*parts, seen.dose / self.dose_spread, outcome])
 
 
-def with_constant(values: Floats) -> Floats:
-    return np.column_stack([np.ones(len(values)), values])
-
-
-def standardise(values: Floats, scaling: Scaling) -> Floats:
-    """With the constant as a first column."""
-    return (with_constant(values) - scaling.centre) / scaling.spread
-
-
-def standard(values: Floats) -> Floats:
-    """Likewise, by their own means and spreads."""
-    centre, spread = find_scaling(values)
-    return with_constant((values - centre) / spread)
-
-
 def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) -> Coefficients:
     """Unless `centre`, only the moderators are centred, so that intercepts keep their meaning."""
 
     def scaling(values: Floats, centre: bool) -> Scaling:
         found = find_scaling(values)
-        return Scaling(np.append(0, found.centre * centre), np.append(1, found.spread))
+        return Scaling(found.centre * centre, found.spread).with_constant()
 
     for design in (seen.terms, seen.instruments, seen.moderators):
         if design and INTERCEPT in design.names:

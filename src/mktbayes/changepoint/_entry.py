@@ -6,7 +6,7 @@ import pandas as pd
 from mktbayes._errors import DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import Calendar, Key, Table, Terms
+from mktbayes.panel import Calendar, Key, Table, read_numbers
 
 DOUBTFUL_ENTRIES = 1 / 3  # of the treated units
 LONG_BEFORE = 5  # times the panel's length
@@ -14,10 +14,7 @@ LONG_BEFORE = 5  # times the panel's length
 
 def read_dose(spec: Specification, table: Table) -> Floats:
     """For every row of the table. Those without one are dropped, or refused."""
-    column = Terms.column(spec.treatment)
-    column.screen(table, table.rows, fill="Fill it in (with 0, where it means no treatment)")
-    dose = np.zeros(len(table.kept))
-    dose[table.rows] = column.response(table, table.rows)
+    dose = read_numbers(table, spec.treatment, "Fill it in (with 0, where it means no treatment)")
     if (dose < 0).any():
         table.reject(
             np.flatnonzero(dose < 0),

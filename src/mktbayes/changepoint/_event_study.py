@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.sparse import csr_array, hstack
 
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint._coefficients import with_constant
 from mktbayes.changepoint._observations import Observations
-from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
+from mktbayes.changepoint._unit_draws import UnitDraws
 from mktbayes.kernels import truncated_normal
+from mktbayes.panel import with_constant
+from mktbayes.results import flat, row_blocks
 
 # The weight of the raw means within units. It settles only the level, which that fit leaves free.
 RAW_WEIGHT = 1e-7

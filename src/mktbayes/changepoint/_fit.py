@@ -13,9 +13,9 @@ from mktbayes.changepoint import _plots, _predict, _tables
 from mktbayes.changepoint._event_study import event_study
 from mktbayes.changepoint._result import ChangepointLabeller
 from mktbayes.changepoint._sampler import error_prior, response_time_sd
-from mktbayes.changepoint._unit_draws import gather_draws, require_unit_draws
+from mktbayes.changepoint._unit_draws import gather_draws
 from mktbayes.panel import Missing
-from mktbayes.results import Draws, Fit
+from mktbayes.results import Draws, Fit, require_unit_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

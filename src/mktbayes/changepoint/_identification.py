@@ -7,11 +7,11 @@ from scipy.linalg import qr
 
 from mktbayes._errors import DataError, IdentificationWarning, warn
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint._coefficients import Coefficients, standard
+from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._pooled import within_units
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import check_rank
+from mktbayes.panel import check_rank, standard
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 RARE_STAGE = 0.02  # of the dosed rows

@@ -84,18 +84,13 @@ def read_observations(spec: Specification, table: Table) -> Observations:
         response=spec.response.response(table, rows),
         terms=spec.terms.design(table, rows),
         instruments=spec.instruments.design(table, rows) if spec.instruments else None,
-        keys=read_keys(spec, table, rows),
+        keys=table.key_frame(rows),
         position=rows,
         units=everyone.labels[left].rename(spec.unit),
         entry=entry[left],
         moderators=read_moderators(spec, table, rows, unit),
         calendar=calendar,
     )
-
-
-def read_keys(spec: Specification, table: Table, rows: Ints) -> pd.DataFrame:
-    keys = pd.DataFrame({key: table.take(key, rows) for key in spec.keys})
-    return keys.set_axis(table.index[rows])
 
 
 def read_moderators(

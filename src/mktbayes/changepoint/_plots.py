@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import import_extra
 from mktbayes._types import Floats
-from mktbayes.results import new_axes
+from mktbayes.results import panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,17 +16,6 @@ MOST_UNIT_LABELS = 40
 
 # A parameter's draws, a grid, and its prior's density.
 Comparison = tuple[Floats, Floats, Callable[[Floats], Floats]]
-
-
-def _panels(ax: Any, count: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
-    axes = new_axes(count, 0.8 + height * count, sharex) if ax is None else np.ravel(ax)
-    if len(axes) != count:
-        raise ValueError(f"ax has {len(axes)} Axes, but this plot has {count} panels")
-    return axes
-
-
-def _whole_ticks(axis: Any) -> None:
-    axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
 
 
 def event_study(
@@ -39,7 +27,7 @@ def event_study(
     ax: Any,
 ) -> "np.ndarray[Any, Any]":
     groups = table.index.unique("group")
-    axes = _panels(ax, len(groups), 3)
+    axes = panels(ax, len(groups), 3)
     for panel, group in zip(axes, groups, strict=True):
         own = table.loc[group]
         panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
@@ -56,7 +44,7 @@ def event_study(
         panel.scatter(own.index, own["observed"], area, "none", ec="black", zorder=3, label=label)
         panel.set_title(group, loc="left", fontsize="medium")
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
-        _whole_ticks(panel.xaxis)
+        whole_ticks(panel.xaxis)
     axes[-1].set_xlabel("periods since entry")
     for text in axes[0].legend(frameon=False, fontsize="small").get_texts():
         text.set_parse_math(False)
@@ -65,7 +53,7 @@ def event_study(
 
 def delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
     table = table.iloc[np.argsort(table.to_numpy() @ table.columns.to_numpy(), kind="stable")]
-    panel: Axes = _panels(ax, 1, 1 + 0.17 * min(len(table), MOST_UNIT_LABELS))[0]
+    panel: Axes = panels(ax, 1, 1 + 0.17 * min(len(table), MOST_UNIT_LABELS))[0]
     image = panel.imshow(table, cmap="Blues", vmin=0, aspect="auto", interpolation="nearest")
     panel.figure.colorbar(image, ax=panel, label="posterior probability")
     if len(table) <= MOST_UNIT_LABELS:
@@ -82,7 +70,7 @@ def delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
 
 
 def prior_and_posterior(parameters: Mapping[str, Comparison], ax: Any) -> "np.ndarray[Any, Any]":
-    axes = _panels(ax, len(parameters), 2.2, sharex=False)
+    axes = panels(ax, len(parameters), 2.2, sharex=False)
     for panel, (name, (draws, grid, density)) in zip(axes, parameters.items(), strict=True):
         panel.hist(draws, bins=50, density=True, color="C0", alpha=0.7, label="posterior")
         panel.plot(grid, density(grid), color="0.3", label="prior")

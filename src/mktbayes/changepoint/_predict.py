@@ -8,10 +8,11 @@ import pandas as pd
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._entry import find_entries, read_dose
-from mktbayes.changepoint._observations import Observations, read_keys, read_moderators
+from mktbayes.changepoint._observations import Observations, read_moderators
 from mktbayes.changepoint._specification import Specification
-from mktbayes.changepoint._unit_draws import UnitDraws, flat, row_blocks
-from mktbayes.panel import Missing, Table, check_unique, encode_key
+from mktbayes.changepoint._unit_draws import UnitDraws
+from mktbayes.panel import Missing, Table, check_unique, encode_key, find_known
+from mktbayes.results import flat, row_blocks
 
 QUANTITIES = ("treated", "untreated", "effect")
 
@@ -46,7 +47,7 @@ def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missin
     dose = read_dose(spec, table)
     dosed = table.rows
     code, labels = encode_key(table, spec.unit, dosed)
-    known = _find_units(seen.units, labels)
+    known = find_known(seen.units, labels)
     period = seen.calendar.count(table, spec.time, dosed)
     entry = find_entries(spec, table, seen.calendar, code, period, dose[dosed])
     if spec.entry is None:
@@ -71,7 +72,7 @@ def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missin
         unit[new] = len(seen.units) + number
     terms = spec.terms.design(table, rows, like=seen.terms).values
     table.report_drops()
-    keys = read_keys(spec, table, rows)
+    keys = table.key_frame(rows)
     return Rows(keys, unit, period - entry[code], dose[rows], terms, moderators)
 
 
@@ -94,18 +95,6 @@ def _fitted_entries(
             DataWarning,
         )
     return entry
-
-
-def _find_units(units: pd.Index, labels: pd.Index) -> Ints:
-    """-1 for a new one. A label that has only changed its type must not pass for new."""
-    known = units.get_indexer(labels)
-    disguised = labels[(known < 0) & labels.astype(str).isin(units.astype(str))]
-    if len(disguised):
-        raise DataError(
-            f"{units.name}={disguised[0]!r} is of type {labels.dtype} here, but was {units.dtype} "
-            "in the fit. Give the labels the type that they had."
-        )
-    return known
 
 
 def predict(

@@ -8,12 +8,13 @@ import pandas as pd
 
 from mktbayes import _core
 from mktbayes._types import Floats
-from mktbayes.changepoint._coefficients import Coefficients, standardise
+from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._layout import Layout, lay_out
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._pooled import Pooled, fit_pooled
 from mktbayes.changepoint._priors import Priors
 from mktbayes.changepoint._specification import Specification
+from mktbayes.panel import standardise
 from mktbayes.priors import HalfT, InverseWishart
 from mktbayes.sampling import (
     CovariancePrior,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mktbayes._arguments import suggest, truth_value, whole_number
+from mktbayes._arguments import check_columns, suggest, truth_value, whole_number
 from mktbayes.panel import Terms, parse_equation
 
 
@@ -62,7 +62,7 @@ def specify(
     endogenous: bool,
 ) -> Specification:
     named = {"unit": unit, "time": time, "treatment": treatment}
-    _check_columns(named if entry is None else named | {"entry": entry})
+    check_columns(named if entry is None else named | {"entry": entry})
     endogenous = truth_value("endogenous", endogenous)
     changepoints = whole_number("changepoints", changepoints, least=0)
     response, common = parse_equation(outcome, "outcome")
@@ -96,16 +96,6 @@ def specify(
         delays=_check_delays(delay, changepoints),
         endogenous=endogenous and first_stage is not None,
     )
-
-
-def _check_columns(columns: dict[str, str]) -> None:
-    for name, column in columns.items():
-        if not isinstance(column, str):
-            raise TypeError(f"{name} must be the name of a column, not {column!r}")
-        if list(columns.values()).count(column) > 1:
-            raise ValueError(
-                f"{', '.join(columns)} must be different columns, but {column!r} repeats"
-            )
 
 
 def _parse_random(random: str | Sequence[str]) -> Terms:

@@ -4,19 +4,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mktbayes._types import Floats
 from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._observations import Observations
-from mktbayes.changepoint._unit_draws import flat, second_level
-from mktbayes.results import starred
+from mktbayes.changepoint._unit_draws import second_level
+from mktbayes.results import flat, starred
 
 
 def moderator_table(posterior: xr.Dataset, coef: Coefficients) -> pd.DataFrame:
     draws = second_level(posterior, coef) * coef.moderators.spread
     return pd.DataFrame(
-        [[starred(cell) for cell in row] for row in np.moveaxis(draws, 0, -1)],
+        [[starred(cell, _stars(cell)) for cell in row] for row in np.moveaxis(draws, 0, -1)],
         index=pd.Index(coef.value_names[: coef.n_varying]),
         columns=pd.Index(coef.moderator_names, name="moderator"),
     )
+
+
+def _stars(draws: Floats) -> int:
+    """Two if the central 95% interval excludes zero, and one if the 90% does."""
+    tail = min(np.mean(draws <= 0), np.mean(draws >= 0))
+    return int(tail < 0.025) + int(tail < 0.05)
 
 
 def delay_probabilities(delay: xr.DataArray, seen: Observations) -> pd.DataFrame:

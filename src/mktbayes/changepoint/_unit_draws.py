@@ -7,20 +7,9 @@ import numpy as np
 import xarray as xr
 
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint._coefficients import Coefficients, with_constant
-from mktbayes.results import Fit
-
-VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays
-
-
-def row_blocks(rows: int, draws: int) -> list[slice]:
-    size = max(1, VALUES_AT_ONCE // draws)
-    return [slice(first, first + size) for first in range(0, rows, size)]
-
-
-def flat(variable: xr.DataArray) -> Floats:
-    values = variable.to_numpy()
-    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+from mktbayes.changepoint._coefficients import Coefficients
+from mktbayes.panel import with_constant
+from mktbayes.results import Fit, flat, require_unit_draws
 
 
 def second_level(posterior: xr.Dataset, coef: Coefficients) -> Floats:
@@ -115,12 +104,3 @@ def gather_draws(fit: Fit, coef: Coefficients) -> UnitDraws:
         effect,
         flat(units["delay"]) if "delay" in units else effect[..., :0],
     )
-
-
-def require_unit_draws(fit: Fit) -> xr.Dataset:
-    if not fit.units.sizes["draw"]:
-        raise ValueError(
-            "This needs draws of the units' own parameters, and the fit kept none. Fit again with "
-            "unit_draws= above zero."
-        )
-    return fit.units

@@ -2,9 +2,16 @@
 
 from mktbayes.panel._calendar import Calendar, find_calendar
 from mktbayes.panel._collinearity import check_rank, find_redundant
-from mktbayes.panel._formula import Design, Equation, Terms, parse_equation
-from mktbayes.panel._keys import Key, check_unique, encode_key, sort_order, unit_rows
-from mktbayes.panel._scaling import Scaling, find_scaling
+from mktbayes.panel._formula import Design, Equation, Terms, parse_equation, read_numbers
+from mktbayes.panel._keys import Key, check_unique, encode_key, find_known, sort_order, unit_rows
+from mktbayes.panel._scaling import (
+    Scaling,
+    find_scaling,
+    standard,
+    standardise,
+    varies,
+    with_constant,
+)
 from mktbayes.panel._table import Missing, Table
 
 __all__ = [
@@ -20,9 +27,15 @@ __all__ = [
     "check_unique",
     "encode_key",
     "find_calendar",
+    "find_known",
     "find_redundant",
     "find_scaling",
     "parse_equation",
+    "read_numbers",
     "sort_order",
+    "standard",
+    "standardise",
     "unit_rows",
+    "varies",
+    "with_constant",
 ]

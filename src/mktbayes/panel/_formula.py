@@ -52,10 +52,9 @@ class Terms:
             raise ValueError(f'{argument} takes terms alone, such as "income + size", not {text!r}')
         return _with_intercept(formula, text)
 
-    @classmethod
-    def column(cls, name: str) -> "Terms":
-        """A column as it stands, whatever its name, to be read with `response`."""
-        return cls(SimpleFormula([Term([Factor(name, eval_method="lookup")])]))
+    def without_intercept(self) -> "Terms":
+        """Makes a right-hand side of one term fit for `response`."""
+        return Terms(SimpleFormula([term for term in self.formula if str(term) != "1"]))
 
     def joined(self, other: "Terms") -> "Terms":
         """These terms, and those of `other` that they lack."""
@@ -155,6 +154,15 @@ class Terms:
                     f"{expression.text!r} has a level that the fit did not see",
                     "It has no coefficient. Leave those rows out, or fit a model without the term.",
                 )
+
+
+def read_numbers(table: Table, name: str, fill: str = "Fill it in") -> Floats:
+    """A column, whatever its name, for every row. Rows that lack it are dropped, or refused."""
+    column = Terms(SimpleFormula([Term([Factor(name, eval_method="lookup")])]))
+    column.screen(table, table.rows, fill=fill)
+    values = np.zeros(len(table.kept))
+    values[table.rows] = column.response(table, table.rows)
+    return values
 
 
 class Equation(NamedTuple):

@@ -42,10 +42,24 @@ def check_unique(table: Table, remedy: str) -> None:
         table.reject(rows[repeated], f"Duplicate keys: ({', '.join(table.keys)}) repeats", remedy)
 
 
-def unit_rows(table: Table, names: Sequence[str], rows: Ints, unit: Ints, remedy: str) -> Ints:
+def unit_rows(
+    table: Table, names: Sequence[str], rows: Ints, unit: Ints, remedy: str, what: str = "a unit"
+) -> Ints:
     """One row for each unit, after checking that the named columns are constant within units."""
     first = np.unique(unit, return_index=True)[1]
     for name in names:
         codes = pd.factorize(table.take(name, rows))[0]
-        table.reject(rows[codes != codes[first][unit]], f"{name!r} varies within a unit", remedy)
+        table.reject(rows[codes != codes[first][unit]], f"{name!r} varies within {what}", remedy)
     return rows[first]
+
+
+def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
+    """Each label's place among the fitted ones, or -1. A change of type must not pass for new."""
+    known = fitted.get_indexer(labels)
+    disguised = labels[(known < 0) & labels.astype(str).isin(fitted.astype(str))]
+    if len(disguised):
+        raise DataError(
+            f"{fitted.name}={disguised[0]!r} is of type {labels.dtype} here, but was "
+            f"{fitted.dtype} in the fit. Give the labels the type that they had."
+        )
+    return known

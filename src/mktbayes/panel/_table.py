@@ -38,6 +38,11 @@ class Table:
     def take(self, name: str, rows: Ints) -> pd.Series:
         return take(self.columns[name], rows)
 
+    def key_frame(self, rows: Ints) -> pd.DataFrame:
+        """The rows' keys, with the table's own index."""
+        keys = pd.DataFrame({key: self.take(key, rows) for key in self.keys})
+        return keys.set_axis(self.index[rows])
+
     def reject(self, rows: Ints, problem: str, remedy: str) -> None:
         """Raise if there are any `rows`."""
         if len(rows):

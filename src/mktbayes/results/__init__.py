@@ -1,9 +1,10 @@
 """Labelled draws and what is made of them. Internal, but for `Fit`: the families use it."""
 
-from mktbayes.results._diagnostics import check_convergence, scalars
+from mktbayes.results._arrays import flat, require_unit_draws, row_blocks
+from mktbayes.results._diagnostics import check_convergence, hdis, scalars
 from mktbayes.results._fit import Draws, Fit
 from mktbayes.results._labels import Variables, symmetric, unpack_lower
-from mktbayes.results._plots import new_axes
+from mktbayes.results._plots import panels, whole_ticks
 from mktbayes.results._tables import starred
 
 __all__ = [
@@ -11,9 +12,14 @@ __all__ = [
     "Fit",
     "Variables",
     "check_convergence",
-    "new_axes",
+    "flat",
+    "hdis",
+    "panels",
+    "require_unit_draws",
+    "row_blocks",
     "scalars",
     "starred",
     "symmetric",
     "unpack_lower",
+    "whole_ticks",
 ]

@@ -88,6 +88,14 @@ def hdi(draws: Floats, prob: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def hdis(draws: Floats, prob: float) -> tuple[Floats, Floats]:
+    """Of many parameters at once. The draws run along the first axis."""
+    if not draws[0].size:
+        return draws[0], draws[0]
+    ends = _stats().hdi(np.ascontiguousarray(np.moveaxis(draws, 0, -1)), prob, axis=-1)
+    return ends[..., 0], ends[..., 1]
+
+
 def geweke_z(draws: Floats) -> float:
     """The mean of all chains' first tenths against that of their last halves."""
     early, late = draws[:, : draws.shape[1] // 10], draws[:, draws.shape[1] // 2 :]

@@ -23,6 +23,17 @@ def new_axes(rows: int, height: float, sharex: bool = True) -> "np.ndarray[Any, 
     return np.ravel(axes)
 
 
+def panels(ax: Any, count: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
+    axes = new_axes(count, 0.8 + height * count, sharex) if ax is None else np.ravel(ax)
+    if len(axes) != count:
+        raise ValueError(f"ax has {len(axes)} Axes, but this plot has {count} panels")
+    return axes
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
+
+
 def trace(
     posterior: xr.Dataset, var_names: str | Sequence[str] | None, ax: Any
 ) -> "np.ndarray[Any, Any]":

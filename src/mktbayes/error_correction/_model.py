@@ -1,0 +1,143 @@
+"""The estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from mktbayes._arguments import check_choice
+from mktbayes._estimator import Estimator
+from mktbayes.error_correction._fit import ErrorCorrectionFit
+from mktbayes.error_correction._identification import (
+    check_design,
+    check_movement,
+    warn_of_dynamics,
+    warn_of_gaps,
+)
+from mktbayes.error_correction._layout import Mix, lay_out
+from mktbayes.error_correction._moments import find_moments
+from mktbayes.error_correction._observations import read_observations
+from mktbayes.error_correction._priors import Priors
+from mktbayes.error_correction._result import ErrorCorrectionLabeller
+from mktbayes.error_correction._sampler import ErrorCorrectionSampler
+from mktbayes.error_correction._scanner import column_list
+from mktbayes.error_correction._specification import Specification, specify
+from mktbayes.panel import Missing, Table, find_scaling, standardise
+from mktbayes.results import Draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class HierarchicalECM(Estimator[ErrorCorrectionFit]):
+    """The hierarchical error-correction model of price effects, of Horváth and Fok.
+
+    In each market, every brand's prices move every brand's sales, at once and in the long run. A
+    second level explains these elasticities by the traits of the brands and of the markets.
+
+    The table has a row for each market, brand and week. A week that lacks any of its market's
+    brands is a gap, and no difference is taken across one.
+
+    Parameters
+    ----------
+    sales, instruments
+        A column, and a list of columns such as a promotional index and a regular price. All must be
+        positive, and the model takes their logs.
+    market, brand, time
+        The key columns. A market is a category or a store. Times are whole numbers, dates or
+        Periods.
+    controls
+        Columns that enter as given, such as feature and display. Each has an immediate and a
+        long-run effect on its own brand, with no second level.
+    cross_controls
+        Give the controls effects on the other brands too.
+    exog
+        A formula for what a market's brands share, such as "C(month) + holiday". Each brand has its
+        own coefficients.
+    own
+        A formula for the own elasticities, in fixed traits of the brands and markets.
+    cross
+        Likewise for the cross elasticities. A brand's trait goes in `victim()`, `attacker()` or
+        `gap()`, which is three terms: the distance, whether the attacker is above, and their
+        product.
+    initial
+        "exact" gives each market's first complete week its stationary law. "conditional" takes it
+        as given.
+    priors
+        A `mktbayes.error_correction.Priors`.
+    missing
+        "raise" refuses rows with a value that is missing or infinite, or with sales or an
+        instrument that is not positive. "drop" turns them into gaps, and warns with their number.
+    """
+
+    sales: str
+    instruments: Sequence[str]
+    market: str
+    brand: str
+    time: str
+    controls: Sequence[str] = ()
+    cross_controls: bool = False
+    exog: str | None = None
+    own: str | None = "1"
+    cross: str | None = "1"
+    initial: Literal["exact", "conditional"] = "exact"
+    priors: Priors = field(default_factory=Priors)
+    missing: Missing = "raise"
+
+    def __post_init__(self) -> None:
+        for name in ("instruments", "controls"):
+            object.__setattr__(self, name, column_list(name, getattr(self, name)))
+        if self.priors is None:
+            object.__setattr__(self, "priors", Priors())
+        if not isinstance(self.priors, Priors):
+            raise TypeError(
+                f"priors must be a mktbayes.error_correction.Priors, not {self.priors!r}"
+            )
+        check_choice("missing", self.missing, "raise", "drop")
+        self._specify()
+
+    def _specify(self) -> Specification:
+        names = {entry.name for entry in fields(self)} - {"priors", "missing"}
+        return specify(**{name: getattr(self, name) for name in names})
+
+    def _read(self, data: Any, missing: Missing) -> Table:
+        spec = self._specify()
+        return Table(data, spec.keys, [spec.sales, *spec.plan_columns, *spec.traits], missing)
+
+    def _prepare(self, table: Table) -> tuple[ErrorCorrectionSampler, ErrorCorrectionLabeller]:
+        spec = self._specify()
+        seen = read_observations(spec, table)
+        check_design(seen)
+        mix = Mix(len(spec.instruments), len(spec.controls), spec.cross_controls)
+        pooled = np.vstack(
+            [m.mix.swapaxes(1, 2).reshape(m.log_sales.size, -1) for m in seen.markets]
+        )
+        spread = find_scaling(pooled).spread
+        spread[: mix.instruments] = 1
+        moments = [find_moments(market, spread) for market in seen.markets]
+        moves = np.concatenate(
+            [m.moves(n) for m, n in zip(moments, seen.sizes, strict=True)], axis=2
+        )
+        check_movement(spec, seen, moves)
+        warn_of_gaps(seen.transitions)
+
+        designs = {"own": seen.own, **({"cross": seen.cross} if seen.cross else {})}
+        scalings = {level: find_scaling(d.values).with_constant() for level, d in designs.items()}
+        terms = {level: standardise(d.values, scalings[level]) for level, d in designs.items()}
+        cross = terms.get("cross", np.empty((0, 0)))
+        layout = lay_out(moments, mix, terms["own"], cross, self.priors.error_cov.scale)
+        return (
+            ErrorCorrectionSampler(layout, seen.labels, mix.instruments, self.priors, spec.exact),
+            ErrorCorrectionLabeller(spec, seen, mix, spread, scalings, moves[:, 1:]),
+        )
+
+    def _make_fit(
+        self, labeller: ErrorCorrectionLabeller, draws: Draws, **facts: Any
+    ) -> ErrorCorrectionFit:
+        return ErrorCorrectionFit(self, draws, labeller, **facts)
+
+    def _review(self, fit: ErrorCorrectionFit) -> None:
+        sizes = fit._seen.sizes
+        means = np.split(fit.unit_means["adjustment"].to_numpy(), np.cumsum(sizes**2)[:-1])
+        warn_of_dynamics(
+            fit.refusal_rates, [m.reshape(n, n) for m, n in zip(means, sizes, strict=True)]
+        )

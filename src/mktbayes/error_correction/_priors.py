@@ -1,0 +1,65 @@
+"""The error-correction model's priors."""
+
+from dataclasses import dataclass
+
+from mktbayes._arguments import check_between
+from mktbayes.priors import HalfT, InverseWishart
+
+WEAK = HalfT()
+ONE_WEEK = InverseWishart()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Priors of `HierarchicalECM`. The defaults are proper and weak.
+
+    Elasticities have no units, and controls and moderators are standardised, so units of measure
+    change nothing. Every normal prior is centred on zero.
+
+    Parameters
+    ----------
+    coef_sd
+        On each mean elasticity, and on what one standard deviation of a moderator adds to it.
+    between_cov
+        On each of the four covariances, across instruments, of the pairs' elasticities.
+    control_sd
+        On what one standard deviation of a control adds to log sales.
+    adjustment_sd
+        On each entry of I + Pi, the weight of last week's log sales. Pi is also kept stationary.
+    exog_sd
+        On the intercept and on each `exog` term, once the series are centred on them and the terms
+        are made orthonormal.
+    error_cov
+        On a market's error covariance, once each brand's error is divided by the residual standard
+        deviation of its own least-squares fit.
+    """
+
+    coef_sd: float = 10.0
+    between_cov: HalfT | InverseWishart = WEAK
+    control_sd: float = 1.0
+    adjustment_sd: float = 0.5
+    exog_sd: float = 1.0
+    error_cov: InverseWishart = ONE_WEEK
+
+    def __post_init__(self) -> None:
+        for name in ("coef_sd", "control_sd", "adjustment_sd", "exog_sd"):
+            check_between(name, getattr(self, name), 0)
+        if not isinstance(self.between_cov, HalfT | InverseWishart):
+            raise TypeError("between_cov must be a mktbayes.priors.HalfT or InverseWishart")
+        if not isinstance(self.error_cov, InverseWishart):
+            raise TypeError("error_cov must be a mktbayes.priors.InverseWishart")
+
+    @classmethod
+    def paper(cls) -> "Priors":
+        """The priors of Horváth and Fok, with very wide proper ones where theirs are flat.
+
+        Being proper, the errors' covariance gets a degree of freedom for each brand beyond theirs.
+        """
+        return cls(
+            coef_sd=100.0,
+            between_cov=InverseWishart(scale=1, extra_df=3),
+            control_sd=100.0,
+            adjustment_sd=100.0,
+            exog_sd=100.0,
+            error_cov=InverseWishart(scale=0.01, extra_df=0),
+        )

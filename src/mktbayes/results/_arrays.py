@@ -1,0 +1,28 @@
+"""Draws as plain arrays, for working out what follows from them."""
+
+import xarray as xr
+
+from mktbayes._types import Floats
+from mktbayes.results._fit import Fit
+
+VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays
+
+
+def row_blocks(rows: int, draws: int) -> list[slice]:
+    size = max(1, VALUES_AT_ONCE // draws)
+    return [slice(first, first + size) for first in range(0, rows, size)]
+
+
+def flat(variable: xr.DataArray) -> Floats:
+    """With the chains end to end."""
+    values = variable.to_numpy()
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def require_unit_draws(fit: Fit) -> xr.Dataset:
+    if not fit.units.sizes["draw"]:
+        raise ValueError(
+            "This needs draws of the units' own parameters, and the fit kept none. Fit again with "
+            "unit_draws= above zero."
+        )
+    return fit.units
