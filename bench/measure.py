@@ -23,6 +23,7 @@ import mktbayes as mb
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
 SWEEPS, WARM_UP = 40_000, 1000
+ONE_CHAIN = {"chains": 1, "cores": 1, "seed": 1, "progress": False}
 
 
 def truncated_normal(n=2_000_000):
@@ -86,7 +87,7 @@ def changepoint(seed, priors="default"):
 def changepoint_growth(firms):
     """CPU seconds of a whole default fit of one chain, the best of three, and the peak memory."""
     model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
-    fit = partial(model.fit, data, chains=1, cores=1, seed=1, progress=False)
+    fit = partial(model.fit, data, **ONE_CHAIN)
     seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=3))
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
@@ -98,6 +99,40 @@ def changepoint_cores(firms):
         for _ in range(3)
     ]
     return np.median(rounds, axis=0).tolist()
+
+
+def error_correction_model(**options):
+    return mb.HierarchicalECM(
+        sales="sales",
+        instruments=["promo", "regular"],
+        market="category",
+        brand="brand",
+        time="week",
+        own="depth",
+        cross="victim(depth) + attacker(depth)",
+        **options,
+    )
+
+
+def error_correction(seed, initial):
+    return one_chain(error_correction_model(initial=initial), workloads.error_correction()[0], seed)
+
+
+def error_correction_growth(categories, weeks):
+    """CPU seconds of a whole fit of 20,000 sweeps, the best of two, and the peak memory."""
+    data = workloads.error_correction(categories=int(categories), weeks=int(weeks))[0]
+    fit = partial(error_correction_model().fit, data, draws=19_000, tune=1000, **ONE_CHAIN)
+    seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=2))
+    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
+
+
+def error_correction_paper():
+    """Horváth and Fok's run of 200,000 sweeps, with feature and display."""
+    model = error_correction_model(controls=["feature", "display"])
+    data, began = workloads.error_correction(controls=True)[0], time.process_time()
+    fit = model.fit(data, draws=10_000, tune=100_000, thin=10, **ONE_CHAIN)
+    seconds, ess = time.process_time() - began, fit.summary()["ess_bulk"].min()
+    return {"seconds": seconds, "gigabytes": peak_gigabytes(), "least_ess": ess}
 
 
 def peak_gigabytes():

@@ -1,8 +1,8 @@
 """The benchmark: mktbayes beside its peers, in one run. Use a quiet machine.
 
 Writes bench/results/results.json and results.md. A peer that is not installed is skipped, and the
-table says so. NumPyro comes with the `bench` extra; the others need R with jsonlite, and bayesm
-or rjags.
+table says so. The Python peers come with the `bench` extra; the others need R with jsonlite, and
+bayesm or rjags.
 
 Run: python bench/run.py [row ...]
 """
@@ -205,9 +205,64 @@ def changepoint_growth():
     ], {"large": large, "tenth": tenth, "one": one, "two": two}  # fmt: skip
 
 
-TOBIT_ROWS = (tobit, scotch, wide_panel, two_chains)
+def error_correction_labels():
+    terms = {
+        "own": {"intercept": "Intercept", "depth": "depth"},
+        "cross": {"intercept": "Intercept"} | {r: f"{r}(depth)" for r in ("victim", "attacker")},
+    }
+    return {
+        f"{effect}_{level}_{instrument}_{theirs}": f"{level}_{horizon}[{instrument}, {ours}]"
+        for effect, horizon in [("A", "immediate"), ("B", "long_run")]
+        for level in terms
+        for instrument in ("promo", "regular")
+        for theirs, ours in terms[level].items()
+    }
+
+
+def error_correction():
+    path, labels, peer = RESULTS / "error_correction.csv", error_correction_labels(), None
+    runs = [measure("error_correction", seed, "conditional") for seed in SEEDS]
+    exact = [measure("error_correction", seed, "exact") for seed in SEEDS]
+    if importlib.util.find_spec("nutpie"):
+        workloads.error_correction()[0].to_csv(path, index=False)
+        peer = call(sys.executable, HERE / "peers/error_correction_nutpie.py", path)
+    what = "Error correction, 25 x 4 x 400, given the first week (slowest parameter)"
+    return [
+        *against_peer(what, runs, labels, min, "nutpie", peer, "5x"),
+        *agreement(runs, labels, peer),
+        *against_peer("With the first week's exact law", exact, labels, min, "nutpie", peer, ""),
+    ], {"ours": runs, "exact": exact, "peer": peer}
+
+
+def error_correction_growth():
+    base, long, wide = (
+        measure("error_correction_growth", *size) for size in [(25, 400), (25, 4000), (250, 400)]
+    )
+    paper = measure("error_correction_paper")
+
+    def cost(run):
+        return f"{run['seconds']:.1f} s, {run['gigabytes']:.2f} GB"
+
+    def growth(what, run, floor):
+        ratio = f"{run['seconds'] / base['seconds']:.2f} times the time"
+        return line(what, cost(run), f"25 x 4 x 400, {cost(base)}", ratio, floor)
+
+    return [
+        growth("Error correction, 25 x 4 x 4,000: a fit of 20,000 sweeps", long, "1.4 times"),
+        growth("The same, 250 x 4 x 400", wide, "linear"),
+        line("Horváth and Fok's run: 25 x 4 x 400, two controls, 200,000 sweeps", cost(paper), "",
+             f"least ESS {paper['least_ess']:,.0f} of 10,000", ""),
+    ], {"base": base, "long": long, "wide": wide, "paper": paper}  # fmt: skip
+
+
 ROWS = {
-    row.__name__: row for row in (truncated_normal, *TOBIT_ROWS, changepoint, changepoint_growth)
+    row.__name__: row
+    for row in (
+        truncated_normal,
+        *(tobit, scotch, wide_panel, two_chains),
+        *(changepoint, changepoint_growth),
+        *(error_correction, error_correction_growth),
+    )
 }
 
 

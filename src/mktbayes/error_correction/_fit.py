@@ -9,7 +9,7 @@ import pandas as pd
 from mktbayes._arguments import check_between, check_choice, suggest, truth_value, whole_number
 from mktbayes._types import Bools
 from mktbayes.error_correction import _plots, _predict, _tables
-from mktbayes.error_correction._markets import market_draws
+from mktbayes.error_correction._markets import market_draws, market_slices
 from mktbayes.error_correction._observations import cross_series
 from mktbayes.error_correction._pairs import select_pairs
 from mktbayes.error_correction._result import HORIZONS, ErrorCorrectionLabeller
@@ -53,7 +53,8 @@ class ErrorCorrectionFit(Fit):
         """A row for each pair, instrument and horizon, with the mean, sd and interval.
 
         `own` says whether the victim is the attacker. `identified` is False where the attacker's
-        instrument never moves in that market, so that the estimate is the second level's.
+        instrument never moves in that market, or only in step with others, so that the estimate
+        leans on the second level.
         """
         check_between("prob", prob, 0, 1)
         return _tables.effects(self.units, self.unit_means, self.unit_sds, False, prob)
@@ -175,6 +176,8 @@ class ErrorCorrectionFit(Fit):
                         one_week,
                         prob,
                     )
+                    known = units["identified"][k, market_slices(seen.sizes, number)[1]].to_numpy()
+                    table["identified"] = known[brands.get_indexer(pd.Index(table["attacker"]))]
                     table.insert(0, "instrument", self._spec.instruments[k])
                     table.insert(0, "market", seen.labels[number])
                     parts.append(table)
@@ -193,7 +196,7 @@ class ErrorCorrectionFit(Fit):
         `log_sales` and `log_sales_sd` are the predictive mean and sd of the log. `sales` is the
         expected sales, with a central predictive interval from `sales_low` to `sales_high`. A run
         of weeks starts from the fitted week before it, if there is one, and otherwise from the
-        steady state of its own first week.
+        steady state of its own first week, which `steady_start` marks.
 
         Parameters
         ----------

@@ -41,20 +41,27 @@ def check_movement(spec: Specification, seen: Observations, moves: Bools) -> Non
     for name, own in zip([*spec.instruments, *spec.controls], moves[0, 1:], strict=True):
         if not own.any():
             warn(
-                f"{name!r} never changes in any market, other than as exog= explains, so its "
-                "effects are the priors'.",
+                f"{name!r} never changes in any market, other than as exog= explains or in step "
+                "with other prices or controls, so its effects are the priors'.",
                 IdentificationWarning,
             )
 
 
-def warn_of_gaps(transitions: pd.DataFrame) -> None:
+def warn_of_gaps(spec: Specification, seen: Observations) -> None:
+    transitions = seen.transitions
     lost = transitions["lost"]
     if lost.any():
+        grid = seen.markets[int(lost.argmax())].grid
+        rare = (
+            f", where {spec.keys[1]}={grid.brands[grid.rarest]} has "
+            f"{grid.weeks_of_brand.min()} of {grid.span + 1} weeks"
+        )
         warn(
             f"Gaps cost {lost.sum()} of {transitions.sum(axis=None)} transitions from one week to "
             f"the next, in {(lost > 0).sum()} of {len(lost)} markets: most in {lost.index.name}="
-            f"{lost.idxmax()} ({lost.max()}). A week that lacks any of its market's brands is a "
-            "gap. See fit.transitions.",
+            f"{lost.idxmax()} ({lost.max()}){rare * grid.uneven}. A week that lacks any of its "
+            "market's brands is a gap, so leave out a rare brand, or split its market where it "
+            "enters or leaves. See fit.transitions.",
             DataWarning,
         )
 

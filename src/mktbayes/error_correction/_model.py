@@ -114,11 +114,12 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
         spread = find_scaling(pooled).spread
         spread[: mix.instruments] = 1
         moments = [find_moments(market, spread) for market in seen.markets]
+        shared = mix.instruments + mix.controls * mix.cross_controls
         moves = np.concatenate(
-            [m.moves(n) for m, n in zip(moments, seen.sizes, strict=True)], axis=2
+            [m.moves(n, shared) for m, n in zip(moments, seen.sizes, strict=True)], axis=2
         )
         check_movement(spec, seen, moves)
-        warn_of_gaps(seen.transitions)
+        warn_of_gaps(spec, seen)
 
         designs = {"own": seen.own, **({"cross": seen.cross} if seen.cross else {})}
         scalings = {level: find_scaling(d.values).with_constant() for level, d in designs.items()}

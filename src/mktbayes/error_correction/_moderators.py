@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._arguments import check_between, check_columns, truth_value
-from mktbayes._errors import DataError
+from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats
 from mktbayes.error_correction._scanner import Scanner, column_list, numbered, open_scanner
 from mktbayes.panel import Missing, read_numbers, unit_rows
@@ -66,6 +66,12 @@ def moderators(
     _check_names([market, brand, *ratings], controls)
     scanner = open_scanner(data, (market, brand, time), read.values(), missing)
     columns = [scanner.positive(name) for name in (sales, regular, promo)]
+    if not (columns[2] < threshold).any():
+        warn(
+            f"{promo!r} is never under {threshold}, so no week is a promotion. It must be the "
+            "price over the regular price: see regular_price.",
+            DataWarning,
+        )
     shares = {name: _read_share(scanner, name) for name in controls}
     judged = {name: read_numbers(scanner.table, name) for name in ratings}
     kept = scanner.table.kept[scanner.rows]

@@ -8,6 +8,7 @@ from mktbayes._types import Bools, Floats
 from mktbayes.error_correction._observations import Market, seasonal_basis
 
 STILL = 1e-9  # a centred column whose root mean square is under this does not move
+ROUNDED = 1e-4  # nor does a log price, if revenue over units is all that moves it
 LEAST_VARIANCE = 1e-10
 
 
@@ -21,11 +22,23 @@ class Moments(NamedTuple):
     to_exog: Floats  # column x exog term: from the columns' weights in the error to exog's effects
     error_variance: Floats  # brand
 
-    def moves(self, brands: int) -> Bools:
-        """Whether each column varies: (change, lag) x (sales, then the mix) x brand."""
-        varies = np.diag(self.gram)[: -self.seasons] > self.transitions * STILL**2
-        sales, mix = varies[: 2 * brands], varies[2 * brands :]
-        return np.concatenate([sales.reshape(2, 1, brands), mix.reshape(2, -1, brands)], axis=1)
+    def moves(self, brands: int, shared: int) -> Bools:
+        """Whether each column varies on its own: (change, lag) x (sales, then the mix) x brand.
+
+        The first `shared` variables of the mix enter every brand's equation.
+        """
+        squares = np.diag(self.gram)[: -self.seasons] / self.transitions
+        sales = squares[: 2 * brands].reshape(2, 1, brands) > STILL**2
+        places = np.arange(2 * brands, len(squares)).reshape(2, -1, brands)
+        moving, tied = squares > ROUNDED**2, np.zeros(len(squares), bool)
+        for horizon in places:
+            for brand in range(brands if shared < len(horizon) else 1):
+                own = np.append(horizon[:shared], horizon[shared:, brand])
+                own = own[moving[own]]
+                size = np.sqrt(np.diag(self.gram)[own])
+                values, vectors = np.linalg.eigh(self.gram[np.ix_(own, own)] / np.outer(size, size))
+                tied[own] |= np.linalg.norm(vectors[:, values < 1e-10], axis=1) > 1e-4
+        return np.concatenate([sales, (moving & ~tied)[places]], axis=1)
 
 
 def weekly_columns(market: Market, spread: Floats) -> tuple[Floats, Floats]:

@@ -136,7 +136,10 @@ def _check_lengths(scanner: Scanner, grids: list[Grid], seasons: list[int]) -> N
     if not short:
         return
     grid, names = grids[short[0]], [f"{scanner.markets.name}={scanner.markets[at]}" for at in short]
-    rarest = grid.rarest
+    rarest = (
+        f" Its rarest brand is {scanner.brands.name}={grid.brands[grid.rarest]}, with "
+        f"{grid.weeks_of_brand.min()} usable weeks."
+    )
     time = scanner.table.keys[2]
     weeks = scanner.table.take(time, scanner.rows[scanner.market == short[0]][[0, -1]])
     others = f" So are {', '.join(names[1:12])}{', ...' * (len(names) > 12)}." * (len(names) > 1)
@@ -144,7 +147,6 @@ def _check_lengths(scanner: Scanner, grids: list[Grid], seasons: list[int]) -> N
         f"{names[0]} is too short to fit. From {time}={weeks[0]} to {weeks[1]} it has "
         f"{len(grid.steps)} complete weeks that directly follow another, and its "
         f"{len(grid.brands)} brands and {seasons[short[0]]} intercept or exog terms need "
-        f"{needed[short[0]]}. Its rarest brand is {scanner.brands.name}={grid.brands[rarest]}, "
-        f"with {grid.weeks_of_brand[rarest]} usable weeks.{others} Leave out such markets, or "
-        "their rare brands, or use fewer exog terms."
+        f"{needed[short[0]]}.{rarest * grid.uneven}{others} Leave out such markets, or their rare "
+        "brands, or use fewer exog terms."
     )

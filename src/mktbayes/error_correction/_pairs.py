@@ -117,7 +117,16 @@ class PairTerms:
 
     def design(self, brands: Table, victim: Ints, attacker: Ints) -> Design:
         pairs = self.table(brands, victim, attacker)
-        return self.terms.design(pairs, pairs.rows)
+        design = self.terms.design(pairs, pairs.rows)
+        # Where a trait has two values, the product says nothing that "above" does not.
+        idle = {
+            call.columns[2]
+            for call in self.calls
+            if call.function == "gap" and len(set(pairs.columns[call.columns[0]]) - {0}) == 1
+        }
+        kept = [j for j, term in enumerate(design.terms) if not term & idle]
+        names, terms = [design.names[j] for j in kept], [design.terms[j] for j in kept]
+        return Design(design.values[:, kept], names, terms)
 
 
 def cross_pairs(brands: int) -> tuple[Ints, Ints]:
@@ -132,6 +141,8 @@ def select_pairs(
     """Which pairs meet a condition on the `fitted` series' traits, or on those in `data`."""
     if not isinstance(condition, str):
         raise TypeError(f"where must be a condition in a string, or a function, not {condition!r}")
+    if re.search(r"\)\s*[<>=!][^'\"`]*\b(and|or)\b", condition):
+        raise ValueError(f"where={condition!r} joins conditions by a word. Write (a) & (b), or |.")
     formula, keys = PairTerms.parse(f"I({condition})", "where"), list(fitted.columns[:2])
     if data is None:
         for name in set(formula.variables) - set(fitted):

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import orth
 
 from mktbayes._errors import DataError, IdentificationWarning, warn
-from mktbayes._types import Floats, Ints
+from mktbayes._types import Bools, Floats, Ints
 from mktbayes.error_correction._markets import MarketDraws, market_draws
 from mktbayes.error_correction._observations import Market, Observations, gather_markets, read_mix
 from mktbayes.error_correction._scanner import Scanner
 from mktbayes.error_correction._specification import Specification
-from mktbayes.panel import Missing, Table, find_known
+from mktbayes.panel import Missing, Table, find_known, find_scaling
 
 COLUMNS = ["log_sales", "log_sales_sd", "sales", "sales_low", "sales_high"]
 MOST_LOG_SKEW = 2  # of expected sales over their geometric mean: a predictive sd of 2 in logs
@@ -75,9 +76,44 @@ def predict(
             "near a unit root. Use log_sales and its sd.",
             IdentificationWarning,
         )
-    keys = plan.keys.rename(columns={name: f"{name}_key" for name in COLUMNS})
+    _warn_of_new_seasons(seen, plan)
+    values["steady_start"] = np.concatenate(
+        [
+            np.repeat(_unanchored(seen.markets[number], market), len(market.grid.brands))
+            for number, market in zip(plan.numbers, plan.markets, strict=True)
+        ]
+    )
+    keys = plan.keys.rename(columns={name: f"{name}_key" for name in values})
     order = np.argsort(np.concatenate([market.grid.rows.ravel() for market in plan.markets]))
     return pd.concat([keys, values], axis=1).iloc[order]
+
+
+def _unanchored(fitted: Market, plan: Market) -> Bools:
+    """The plan's weeks that follow neither another of its own nor a fitted one."""
+    return ~np.isin(plan.grid.periods - 1, np.append(plan.grid.periods, fitted.grid.periods))
+
+
+def _warn_of_new_seasons(seen: Observations, plan: Plan) -> None:
+    """A market has no coefficient for a mix of exog terms that none of its transitions had."""
+    first_row, found = 0, []
+    for number, market in zip(plan.numbers, plan.markets, strict=True):
+        fitted = seen.markets[number].exog[seen.markets[number].grid.steps]
+        centre, spread = find_scaling(np.vstack([fitted, market.exog])[:, 1:]).with_constant()
+        basis = orth(((fitted - centre) / spread).T, 1e-7)
+        terms = (market.exog - centre) / spread
+        beyond = np.abs(terms - terms @ basis @ basis.T)[:, 1:]
+        for week in np.flatnonzero(beyond.max(axis=1, initial=0) > 1e-5):
+            found.append((first_row + week * len(market.grid.brands), beyond[week].argmax()))
+        first_row += market.log_sales.size
+    if found:
+        (row, term), keys = found[0], plan.keys.iloc[:, ::2]
+        first = ", ".join(f"{key}={own.iloc[row]}" for key, own in keys.items())
+        warn(
+            f"{len(found)} of the plan's weeks have exog= terms that their market never had in the "
+            f"fit, first {seen.exog.names[term]} at {first}. Those terms get no effect there, and "
+            "the intervals do not allow for one. Fit weeks of that kind, or use smoother terms.",
+            IdentificationWarning,
+        )
 
 
 def _follow(

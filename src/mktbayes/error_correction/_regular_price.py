@@ -11,6 +11,8 @@ from mktbayes._types import Floats, Ints
 from mktbayes.error_correction._scanner import open_scanner
 from mktbayes.panel import Missing
 
+SPIKE = 2
+
 
 def regular_price(
     data: Any,
@@ -28,7 +30,8 @@ def regular_price(
     1. A week's regular price is the commonest in the window around it, among the prices at or above
        the window's median. A tie goes to the highest.
     2. Each change is moved, within a window, to where the two prices match the most weeks.
-    3. A shelf price above the result is regular too, so that the index is at most one.
+    3. A shelf price above the result is regular too, so that the index is at most one. One that
+       is over twice as high gets a `DataWarning`.
 
     A cut that lasts over half the window thus counts as a new regular price.
 
@@ -48,7 +51,7 @@ def regular_price(
     Returns
     -------
     Columns `regular` and `promo`, whose product is the price, in the table's order and with its
-    index. Add them with `data.assign(**result)`.
+    index. Add them with `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
     """
     check_columns({"market": market, "brand": brand, "time": time, "price": price})
     if not whole_number("window", window, least=3) % 2:
@@ -62,6 +65,13 @@ def regular_price(
         rows = scanner.rows[places]
         regular[rows] = _filter(shelf[rows], scanner.period[places], window // 2, tolerance)
     scanner.table.report_drops()
+    scanner.table.warn(
+        np.flatnonzero(shelf > SPIKE * regular),
+        f"{price!r} is over {SPIKE} times the regular price of the weeks around",
+        "Each counts as two changes of the regular price, and can decide its elasticity. If they "
+        "are errors, make them null.",
+    )
+    regular = np.maximum(regular, shelf)
     return pd.DataFrame({"regular": regular, "promo": shelf / regular}, scanner.table.index)
 
 
@@ -95,4 +105,4 @@ def _filter(price: Floats, period: Ints, reach: int, tolerance: float) -> Floats
         # Of equal places the last, so that a new price starts in the week that it is first seen.
         start = low + int(np.flatnonzero(gain == gain.max())[-1])
         regular[change:start], regular[start:change] = old, new
-    return np.asarray(np.maximum(regular, price))
+    return np.asarray(regular)

@@ -41,6 +41,10 @@ class Grid(NamedTuple):
     def rarest(self) -> int:
         return int(self.weeks_of_brand.argmin())
 
+    @property
+    def uneven(self) -> bool:
+        return bool(np.ptp(self.weeks_of_brand))
+
 
 class Scanner:
     """A table whose keys are the market, the brand and the week, in that order.

@@ -85,7 +85,9 @@ def contrast(
     weights = np.zeros(len(known))
     for term, weight in pairs:
         if term not in known:
-            raise ValueError(f"{level}= has no term {term!r}. {suggest(str(term), known)}")
+            own = term in posterior.get_index("own_term")
+            remedy = 'Pass level="own".' if own else suggest(str(term), known)
+            raise ValueError(f"{level}= has no term {term!r}. {remedy}")
         check_between(f"the weight of {term!r}", weight, -np.inf)
         weights[known.index(term)] += weight
     draws = np.stack([flat(posterior[f"{level}_{horizon}"]) @ weights for horizon in HORIZONS], -1)

@@ -110,8 +110,8 @@ class Terms:
         matrix = self._evaluate(table, rows, where, labels=False)
         if matrix.model_spec.factor_contrasts or matrix.shape[1] != 1:
             raise DataError(
-                f"The response {str(self)!r} must be one column of numbers or truth values. "
-                "Recode text or categories first."
+                f"{str(self)!r} must be one column of numbers or truth values. Recode text or "
+                "categories first."
             )
         return np.asarray(matrix, dtype=float)[:, 0]
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,11 @@ class Table:
     def reject(self, rows: Ints, problem: str, remedy: str) -> None:
         """Raise if there are any `rows`."""
         if len(rows):
-            self._complain(rows, problem, remedy)
+            raise DataError(self._complaint(rows, problem, remedy))
+
+    def warn(self, rows: Ints, problem: str, remedy: str) -> None:
+        if len(rows):
+            warn(self._complaint(rows, problem, remedy), DataWarning)
 
     def drop(self, rows: Ints, problem: str, remedy: str) -> None:
         """Drop `rows` if the user asked for that, and otherwise reject them."""
@@ -78,11 +82,11 @@ class Table:
     def _reasons(self) -> str:
         return "; ".join(f"{count} where {problem}" for problem, count in self.dropped.items())
 
-    def _complain(self, rows: Ints, problem: str, remedy: str) -> NoReturn:
+    def _complaint(self, rows: Ints, problem: str, remedy: str) -> str:
         first = "; ".join(self._name_row(row) for row in np.sort(rows)[:ROWS_NAMED])
         count = "1 row" if len(rows) == 1 else f"{len(rows)} rows"
         lead = "the first are " if len(rows) > ROWS_NAMED else ""
-        raise DataError(f"{problem} in {count} ({lead}{first}). {remedy}")
+        return f"{problem} in {count} ({lead}{first}). {remedy}"
 
     def _name_row(self, row: int) -> str:
         values = {key: self.columns[key].iloc[row] for key in self.keys}

@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mktbayes as mb
+from mktbayes.sampling import Chain, check_settings
+from support.fitting import assert_same_draws, error_correction, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore:Gaps cost")
+FULL = {"own": "depth", "cross": "gap(depth)", "controls": "feature", "exog": "I(week % 4)"}
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 1000))
+def test_the_order_of_the_rows_changes_nothing(scanner, seed):
+    ragged = scanner.sample(frac=0.97, random_state=seed)
+    one, other = (quick(error_correction(**FULL), data) for data in (ragged, ragged.sort_index()))
+    assert_same_draws(one, other)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [pl.from_pandas, pa.Table.from_pandas, lambda d: d.set_index(["category", "week"]),
+     lambda d: d.convert_dtypes(), lambda d: d.astype({"brand": "category", "feature": bool}),
+     lambda d: d.assign(week=pd.Timestamp("2023-11-05") + pd.to_timedelta(7 * d.week, "D"))],
+)  # fmt: skip
+def test_nor_does_the_kind_of_table_or_of_time(scanner, convert):
+    data, model = scanner.drop(50), error_correction(**FULL | {"exog": None})
+    assert_same_draws(quick(model, data), quick(model, convert(data)))
+
+
+def test_nor_do_the_cores(each_build):
+    data = mb.error_correction.simulate(seed=1, categories=50, weeks=40)[0]
+    model = error_correction(**FULL)
+    assert model._prepare(model._read(data, "raise"))[0].n_streams > 2
+    assert_same_draws(*(quick(model, data, chains=1, cores=cores) for cores in (1, 3)))
+
+
+def test_a_chain_restarted_from_its_arrays_goes_on_as_before(scanner):
+    model = error_correction(**FULL)
+    sampler = model._prepare(model._read(scanner, "raise"))[0]
+    whole, broken = (Chain(sampler, check_settings(20, 10, 1, 1, 5, 8), 0) for _ in range(2))
+    whole.advance(whole.open(1), 30)
+    for _ in range(10):
+        broken.state = {name: values.copy() for name, values in broken.state.items()}
+        broken.advance(broken.open(1), 3)
+    np.testing.assert_array_equal(whole.draws, broken.draws)
+    np.testing.assert_array_equal(whole.record.unit_mean, broken.record.unit_mean)
+
+
+@settings(max_examples=10)
+@given(st.lists(st.floats(-8, 8), min_size=5, max_size=5))
+def test_units_of_measure_rescale_the_draws(scanner, powers):
+    sales, price, feature, depth, trend = 10 ** np.array(powers)
+    scanner["trend"] = scanner.week
+    scaled = scanner.assign(
+        sales=sales * scanner.sales, regular=price * scanner.regular, trend=trend * scanner.week,
+        feature=feature * (scanner.feature + 2), depth=depth * scanner.depth,
+    )  # fmt: skip
+    model = error_correction(**FULL | {"exog": "trend"})
+    one, other = (quick(model, data, draws=5, tune=20) for data in (scanner, scaled))
+    for ours, theirs in [
+        (one.units.long_run, other.units.long_run),
+        (one.units.control_immediate, other.units.control_immediate * feature),
+        (one.posterior.own_immediate, other.posterior.own_immediate * [1, depth]),
+        (one.predict().log_sales, other.predict().log_sales - np.log(sales)),
+    ]:
+        np.testing.assert_allclose(theirs, ours, atol=1e-6)
