@@ -5,13 +5,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(wildcard $(addprefix src/_core/*.,pyx pxd pxi h))
 
-.PHONY: demo test lint examples bench studies clean
+.PHONY: demo test validate lint examples bench studies clean
 
 demo: $(VENV)/built
 	$(BIN)/python -m mktbayes.demo
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m "not long" $(ARGS)
+
+validate: $(VENV)/extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m long $(ARGS)
 
 # mypy follows folders, so it is shown the two source folders as they install.
 lint: $(VENV)/extra-lint

@@ -118,9 +118,9 @@ def error_correction(seed, initial):
     return one_chain(error_correction_model(initial=initial), workloads.error_correction()[0], seed)
 
 
-def error_correction_growth(categories, weeks):
+def error_correction_growth(weeks):
     """CPU seconds of a whole fit of 20,000 sweeps, the best of two, and the peak memory."""
-    data = workloads.error_correction(categories=int(categories), weeks=int(weeks))[0]
+    data = workloads.error_correction(weeks=int(weeks))[0]
     fit = partial(error_correction_model().fit, data, draws=19_000, tune=1000, **ONE_CHAIN)
     seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=2))
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}

@@ -235,24 +235,19 @@ def error_correction():
 
 
 def error_correction_growth():
-    base, long, wide = (
-        measure("error_correction_growth", *size) for size in [(25, 400), (25, 4000), (250, 400)]
-    )
+    base, long = (measure("error_correction_growth", weeks) for weeks in (400, 4000))
     paper = measure("error_correction_paper")
 
     def cost(run):
-        return f"{run['seconds']:.1f} s, {run['gigabytes']:.2f} GB"
-
-    def growth(what, run, floor):
-        ratio = f"{run['seconds'] / base['seconds']:.2f} times the time"
-        return line(what, cost(run), f"25 x 4 x 400, {cost(base)}", ratio, floor)
+        return f"{run['seconds']:.0f} s, {run['gigabytes']:.2f} GB"
 
     return [
-        growth("Error correction, 25 x 4 x 4,000: a fit of 20,000 sweeps", long, "1.4 times"),
-        growth("The same, 250 x 4 x 400", wide, "linear"),
+        line("Error correction, 25 x 4 x 4,000: a fit of 20,000 sweeps", cost(long),
+             f"400 weeks, {cost(base)}", f"{long['seconds'] / base['seconds']:.2f} times the time",
+             "1.4 times"),
         line("Horváth and Fok's run: 25 x 4 x 400, two controls, 200,000 sweeps", cost(paper), "",
              f"least ESS {paper['least_ess']:,.0f} of 10,000", ""),
-    ], {"base": base, "long": long, "wide": wide, "paper": paper}  # fmt: skip
+    ], {"base": base, "long": long, "paper": paper}  # fmt: skip
 
 
 ROWS = {

@@ -7,6 +7,7 @@ estimate of autocorrelation.
 """
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from mktbayes.priors import LKJ, InverseWishart
@@ -15,10 +16,21 @@ FALSE_ALARM_RATE = 1e-3  # of one whole test, over all of its statistics
 REPLICATES = 4000
 
 
-def failures(experiment):
-    z, limit, stickiness = compare(experiment, REPLICATES, seed=0)
+def failures(experiment, replicates=REPLICATES):
+    z, limit, stickiness = compare(experiment, replicates, seed=0)
     assert stickiness < 0.995, "some parameter hardly moves, so the test says nothing of it"
     return {name: round(value, 1) for name, value in z.items() if not abs(value) < limit}
+
+
+def is_caught(experiment):
+    """A sabotage that shows in a few replicates needs no more."""
+    return any(failures(experiment, count) for count in (REPLICATES // 8, REPLICATES))
+
+
+def variants(names, *always):
+    """All but a few are left to `make validate`."""
+    assert set(always) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.long] * (name not in always)) for name in names]
 
 
 def compare(replicate, count, seed):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from mktbayes.tobit._specification import specify
 from support.joint import draw_covariance
 
 SWEEPS = 25
+upper = cache(np.triu_indices)
 HALF_T = HalfT(scale=0.6, df=5)
 WITH_BARRIER = LKJ(concentration=1.5, barrier=0.4, scale=0.8)
 WISHART = InverseWishart(scale=1.5, extra_df=4)
@@ -170,7 +172,7 @@ class Experiment:
             sd = np.sqrt(np.diag(cov))
             free = self.variant.held if name == "errors" else 0
             out[f"{name} sd"] = np.log(sd[free:])
-            out[f"{name} corr"] = (cov / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
+            out[f"{name} corr"] = (cov / np.outer(sd, sd))[upper(len(sd), 1)]
         if isinstance(self.variant.unit_cov, HalfT):
             out["prior scales"] = np.log(parameters["intercepts_scale"])
 
@@ -183,8 +185,8 @@ class Experiment:
         residual = np.where(seen, (latent - self.fitted(parameters)) / sd, 0)
         products = residual.T @ residual / len(residual)
         out["residual mean"] = residual.mean(axis=0)
-        out["residual products"] = products[np.triu_indices(len(sd))]
-        out["residual fit"] = products[np.triu_indices(len(sd), 1)] * out["errors corr"]
+        out["residual products"] = products[upper(len(sd))]
+        out["residual fit"] = products[upper(len(sd), 1)] * out["errors corr"]
         return out
 
 

@@ -77,6 +77,7 @@ def test_the_simulated_panel_matches_numpyro():
     np.testing.assert_allclose(ours.sd, peer.sd, rtol=0.12)
 
 
+@pytest.mark.long
 def test_rescale_matches_the_papers_sampler_in_plain_numpy():
     data = mb.tobit.simulate(seed=4, households=12, stores=2, weeks=10)[0]
     twin = paper_sampler(data, coef_sd=2.0, scale=1.0, extra_df=6, sweeps=21_000, seed=0)
