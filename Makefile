@@ -35,6 +35,7 @@ bench: $(VENV)/extra-bench
 
 studies: $(VENV)/built
 	$(BIN)/python bench/changepoint_study.py $(ARGS)
+	$(BIN)/python bench/strategic_study.py
 
 clean:
 	rm -rf build $(VENV) src/_core/*.so *.egg-info

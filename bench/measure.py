@@ -8,6 +8,7 @@ import resource
 import sys
 import time
 import timeit
+import tracemalloc
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -88,7 +89,7 @@ def changepoint_growth(firms):
     """CPU seconds of a whole default fit of one chain, the best of three, and the peak memory."""
     model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
     fit = partial(model.fit, data, **ONE_CHAIN)
-    seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=3))
+    seconds = best_seconds(fit, 3)
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
 
@@ -122,7 +123,7 @@ def error_correction_growth(weeks):
     """CPU seconds of a whole fit of 20,000 sweeps, the best of two, and the peak memory."""
     data = workloads.error_correction(weeks=int(weeks))[0]
     fit = partial(error_correction_model().fit, data, draws=19_000, tune=1000, **ONE_CHAIN)
-    seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=2))
+    seconds = best_seconds(fit, 2)
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
 
@@ -133,6 +134,43 @@ def error_correction_paper():
     fit = model.fit(data, draws=10_000, tune=100_000, thin=10, **ONE_CHAIN)
     seconds, ess = time.process_time() - began, fit.summary()["ess_bulk"].min()
     return {"seconds": seconds, "gigabytes": peak_gigabytes(), "least_ess": ess}
+
+
+def best_seconds(call, repeat=7):
+    return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeat))
+
+
+def strategic(stores):
+    """From the table to both kinds of standard error, from one start, as the peer has."""
+    data, formula = (
+        workloads.strategic(stores=int(stores))[0],
+        " + ".join(map("x{}".format, range(15))),
+    )
+    model = mb.StrategicProbit(f"ad ~ {formula}", player="brand", market="store", time="week")
+
+    def fit():
+        own = model.fit(data, starts=1, cores=1)
+        return own.llf, own.bse, own.with_cov("hessian").bse
+
+    return {"seconds": best_seconds(fit), "log_likelihood": fit()[0]}
+
+
+def hac(sites, kept):
+    """With `kept` under one, that share of a larger panel, shuffled. Sites are equally dense."""
+    side, share = 1000 * (int(sites) / 5000) ** 0.5, float(kept)
+    data = workloads.scores(sites=round(int(sites) / share), side=side / share**0.5)[0]
+    data = data if share == 1 else data.sample(frac=share, random_state=0)
+    scores, coords = (np.ascontiguousarray(data.filter(regex=r)) for r in (r"^s\d", "east|north"))
+    options = {"cutoff": 50, "kernel": "bartlett", "time": data["period"].to_numpy(), "lags": 4}
+    call = partial(mb.kernels.spatial_hac, scores, coords=coords, cores=1, **options)
+    seconds = best_seconds(call)
+    tracemalloc.start()
+    trace = call().trace()
+    return {
+        "seconds": seconds,
+        "megabytes": tracemalloc.get_traced_memory()[1] / 1e6,
+        "trace": trace,
+    }
 
 
 def peak_gigabytes():

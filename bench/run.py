@@ -250,6 +250,51 @@ def error_correction_growth():
     ], {"base": base, "long": long, "paper": paper}  # fmt: skip
 
 
+def in_ms(seconds):
+    return f"{seconds * 1e3:,.0f} ms" if seconds > 0.1 else f"{seconds * 1e3:.1f} ms"
+
+
+def strategic():
+    what, path = "Strategic probit, 10 x 101 x 3, 16 terms: fit and errors", RESULTS / "game.csv"
+    ours, large, peer = measure("strategic", 10), measure("strategic", 100), None
+    lines = [line(what, in_ms(ours["seconds"]), "JAX skipped: not installed", "", "4x")]
+    if importlib.util.find_spec("jax") and importlib.util.find_spec("statsmodels"):
+        workloads.strategic()[0].to_csv(path, index=False)
+        runs = [call(sys.executable, HERE / "peers/strategic_jax.py", path) for _ in SEEDS]
+        peer = min(runs, key=lambda run: run["cpu_seconds"])
+        gap = abs(ours["log_likelihood"] - peer["log_likelihood"])
+        lines[0]["Beside"] = f"JAX, {in_ms(peer['cpu_seconds'])}; log likelihoods {gap:.0e} apart"
+        lines[0]["Result"] = f"{peer['cpu_seconds'] / ours['seconds']:.1f}x"
+    growth = f"{large['seconds'] / ours['seconds']:.1f} times the time"
+    lines.append(line("The same, 100 stores", in_ms(large["seconds"]), "", growth, "linear"))
+    return lines, {"ours": ours, "large": large, "peer": peer}
+
+
+def hac():
+    balanced, ragged, large = (
+        measure("hac", *size) for size in [(5000, 1), (5000, 0.7), (50_000, 1)]
+    )
+    peer, lines = None, []
+    if importlib.util.find_spec("statsmodels"):
+        workloads.scores()[0].to_csv(RESULTS / "scores.csv", index=False)
+        peer = call(sys.executable, HERE / "peers/hac_scipy.py", RESULTS / "scores.csv")["panel"]
+        np.testing.assert_allclose(balanced["trace"], peer["trace"], rtol=1e-10)
+    for what, run in [
+        ("HAC sum, 5,000 sites x 20 periods x 10 scores", balanced),
+        ("As many rows, shuffled, with 30% of the panel absent", ragged),
+    ]:
+        beside = f"SciPy, balanced, {in_ms(peer['seconds'])}" if peer else "SciPy peer skipped"
+        ratio = f"{peer['seconds'] / run['seconds']:.1f}x" if peer else ""
+        lines.append(line(what, in_ms(run["seconds"]), beside, ratio, "1x"))
+    time, memory = (large[key] / balanced[key] for key in ("seconds", "megabytes"))
+    lines.append(
+        line("A million rows", f"{in_ms(large['seconds'])}, {large['megabytes']:.0f} MB",
+             f"100,000 rows, {balanced['megabytes']:.0f} MB",
+             f"{time:.1f} times the time, {memory:.1f} the memory", "linear")
+    )  # fmt: skip
+    return lines, {"balanced": balanced, "ragged": ragged, "large": large, "peer": peer}
+
+
 ROWS = {
     row.__name__: row
     for row in (
@@ -257,6 +302,7 @@ ROWS = {
         *(tobit, scotch, wide_panel, two_chains),
         *(changepoint, changepoint_growth),
         *(error_correction, error_correction_growth),
+        *(strategic, hac),
     )
 }
 

@@ -2,8 +2,12 @@
 
 import importlib
 import importlib.util
+import math
 import os
 from types import ModuleType
+
+import numpy as np
+from numpy.typing import NDArray
 
 from . import cpu
 
@@ -18,3 +22,11 @@ def load(name: str) -> ModuleType:
     if not portable and cpu.has_avx2() and importlib.util.find_spec(vector):
         return importlib.import_module(vector)
     return importlib.import_module(f"{__name__}.{name}")
+
+
+def zero_lanes(shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Zeros with a last axis of lanes, none of which straddles two cache lines."""
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + LANES)
+    skip = -spare.ctypes.data // spare.itemsize % LANES
+    return spare[skip : skip + size].reshape(*shape, LANES)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mktbayes._errors import (
     ConvergenceWarning,
+    CovarianceWarning,
     DataError,
     DataWarning,
     IdentificationWarning,
@@ -14,18 +15,23 @@ from mktbayes._errors import (
 from mktbayes._version import __version__
 
 if TYPE_CHECKING:
-    from mktbayes import changepoint, error_correction, kernels, priors, tobit
+    from mktbayes import changepoint, error_correction, kernels, priors, strategic, tobit
     from mktbayes.changepoint import ChangepointSEM
     from mktbayes.error_correction import HierarchicalECM
+    from mktbayes.regression import HAC, Estimates
     from mktbayes.results import Fit
     from mktbayes.sampling import Progress
+    from mktbayes.strategic import StrategicProbit
     from mktbayes.tobit import MultivariateProbit, MultivariateTobit
 
 __all__ = [
+    "HAC",
     "ChangepointSEM",
     "ConvergenceWarning",
+    "CovarianceWarning",
     "DataError",
     "DataWarning",
+    "Estimates",
     "Fit",
     "HierarchicalECM",
     "IdentificationWarning",
@@ -34,22 +40,27 @@ __all__ = [
     "MultivariateTobit",
     "Progress",
     "SamplingError",
+    "StrategicProbit",
     "__version__",
     "changepoint",
     "error_correction",
     "kernels",
     "priors",
+    "strategic",
     "tobit",
 ]
 
 # Loaded on first use, so that mktbayes.kernels brings in neither pandas nor xarray.
 _HOMES = {
     "ChangepointSEM": "changepoint",
+    "Estimates": "regression",
     "Fit": "results",
+    "HAC": "regression",
     "HierarchicalECM": "error_correction",
     "MultivariateProbit": "tobit",
     "MultivariateTobit": "tobit",
     "Progress": "sampling",
+    "StrategicProbit": "strategic",
 }
 
 

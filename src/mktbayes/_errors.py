@@ -16,7 +16,7 @@ class SamplingError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, or hold too few effective draws, so the summary may mislead."""
+    """Chains disagree or hold too few effective draws, or an optimiser found no sound maximum."""
 
 
 class IdentificationWarning(UserWarning):
@@ -25,6 +25,10 @@ class IdentificationWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """Rows were left out, as `missing="drop"` asked, or may not mean what they are taken to."""
+
+
+class CovarianceWarning(UserWarning):
+    """A covariance had to be repaired, or rests on too little to give standard errors."""
 
 
 class InterruptedWarning(UserWarning):

@@ -10,8 +10,10 @@ from mktbayes.results import scalars
 
 __all__: list[str] = []
 
+Shown = tuple[object, str, pd.DataFrame]  # the model, what it was fitted to, and its estimates
 
-def _tobit() -> tuple[str, mb.Fit, xr.Dataset]:
+
+def _tobit() -> Shown:
     data, truth = mb.tobit.simulate(seed=1)
     model = mb.MultivariateTobit(
         "log(spend) ~ price",
@@ -22,20 +24,20 @@ def _tobit() -> tuple[str, mb.Fit, xr.Dataset]:
     )
     shown = [name for name in truth if not str(name).startswith("unit_") and "cov" not in str(name)]
     title = "Visits and spending of 100 households at 3 stores over 40 weeks"
-    return title, model.fit(data, thin=5, seed=1), truth[shown]
+    return model, title, _beside_truth(model.fit(data, thin=5, seed=1), truth[shown])
 
 
-def _changepoint() -> tuple[str, mb.Fit, xr.Dataset]:
+def _changepoint() -> Shown:
     data, truth = mb.changepoint.simulate(seed=1)
     model = mb.ChangepointSEM(
         "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
     )
     title = "Responses of 30 firms to an entry, over 12 years"
     shown = ["effect", "response_time", "rho", "first_stage"]
-    return title, model.fit(data, thin=3, seed=1), truth[shown]
+    return model, title, _beside_truth(model.fit(data, thin=3, seed=1), truth[shown])
 
 
-def _error_correction() -> tuple[str, mb.Fit, xr.Dataset]:
+def _error_correction() -> Shown:
     data, truth = mb.error_correction.simulate(seed=1)
     model = mb.HierarchicalECM(
         sales="sales",
@@ -48,24 +50,38 @@ def _error_correction() -> tuple[str, mb.Fit, xr.Dataset]:
     )
     title = "Price elasticities of 4 brands in each of 25 categories, over 400 weeks"
     shown = ["own_immediate", "own_long_run", "cross_immediate", "cross_long_run"]
-    return title, model.fit(data, tune=500, seed=1), truth[shown]
+    return model, title, _beside_truth(model.fit(data, tune=500, seed=1), truth[shown])
+
+
+def _strategic() -> Shown:
+    data, truth = mb.strategic.simulate(seed=1)
+    model = mb.StrategicProbit(
+        "ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost",
+        player="brand",
+        market="store",
+        time="week",
+    )
+    fit = model.fit(data, cov=mb.HAC(coords=["east", "north"], cutoff=30, lags=4))
+    table = fit.summary().table.assign(truth=truth["ad"])
+    title = "Whether 3 brands advertise, in 30 stores over 101 weeks"
+    return model, title, table[["truth", "coef", "se", "low", "high"]]
 
 
 def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
     table = fit.summary([str(name) for name in truth])
     values = {name: x.item() for name, x in scalars(truth.expand_dims(["chain", "draw"]))}
     table.insert(0, "truth", pd.Series(values))
-    return table[["truth", "mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat"]]
+    table = table.rename(columns={"hdi_low": "low", "hdi_high": "high"}).astype({"ess_bulk": int})
+    return table[["truth", "mean", "sd", "low", "high", "ess_bulk", "r_hat"]]
 
 
 def _main() -> None:
-    for family in [_tobit, _changepoint, _error_correction]:
+    for family in [_tobit, _changepoint, _error_correction, _strategic]:
         began = time.perf_counter()
-        title, fit, truth = family()
-        table = _beside_truth(fit, truth)
-        covered = table["truth"].between(table["hdi_low"], table["hdi_high"]).sum()
-        print(f"\n{type(fit.model).__name__}: {title}\n")
-        print(table.round(3).astype({"ess_bulk": int}).to_string())
+        model, title, table = family()
+        covered = table["truth"].between(table["low"], table["high"]).sum()
+        print(f"\n{type(model).__name__}: {title}\n")
+        print(table.round(3).to_string())
         print(
             f"\n{covered} of {len(table)} 95% intervals hold the truth. "
             f"It took {time.perf_counter() - began:.0f} seconds."

@@ -10,7 +10,8 @@ from mktbayes import _core
 from mktbayes._resources import cgroup_quota
 
 LAYERS = {"kernels", "panel", "sampling", "results"}
-FAMILIES = {"tobit", "changepoint", "error_correction"}
+FAMILIES = {"tobit", "changepoint", "error_correction", "strategic"}
+ABOVE_LAYERS = {"_estimator", "regression"}
 
 
 def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
@@ -18,6 +19,7 @@ def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
         "import sys, mktbayes as mb; mb.kernels.truncated_normal(0, 1, 0, 1);"
         "mb.kernels.changepoint_probabilities([1], [1], [0], mean=[0] * 4, error_sd=1,"
         "cov=[[i == j for i in range(4)] for j in range(4)]);"
+        "mb.kernels.equilibrium([[0, 1]], -1); mb.kernels.spatial_hac([1], coords=[0], cutoff=1);"
         "assert not {'pandas', 'xarray'} & set(sys.modules)"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
@@ -48,12 +50,12 @@ def imports_of(folder):
 @pytest.mark.parametrize("layer", sorted(LAYERS))
 def test_shared_layers_import_neither_a_family_nor_each_other(layer):
     assert imports_of(layer)
-    assert not imports_of(layer) & {*LAYERS, *FAMILIES, "_estimator"}
+    assert not imports_of(layer) & {*LAYERS, *FAMILIES, *ABOVE_LAYERS}
 
 
-@pytest.mark.parametrize("family", sorted(FAMILIES))
+@pytest.mark.parametrize("family", [*sorted(FAMILIES), "regression"])
 def test_no_family_imports_another(family):
-    assert "_estimator" in imports_of(family)
+    assert "panel" in imports_of(family)
     assert not imports_of(family) & FAMILIES
 
 

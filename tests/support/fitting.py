@@ -26,6 +26,13 @@ def error_correction(**options):
     return mb.HierarchicalECM(**SCANNER_KEYS | defaults | options)
 
 
+GAME_KEYS = {"player": "brand", "market": "store", "time": "week"}
+
+
+def strategic(formula="ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost", **options):
+    return mb.StrategicProbit(formula, **GAME_KEYS | options)
+
+
 def quick(model, data, **options):
     """Far too short to converge, and not warned of it."""
     defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}

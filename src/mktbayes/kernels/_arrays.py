@@ -23,3 +23,14 @@ def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.flo
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(f"{name} must be finite, but is {array[tuple(index)]} at index {index}")
     return array
+
+
+def as_whole(name: str, value: ArrayLike, length: int) -> NDArray[np.int64]:
+    array = np.asarray(value)
+    if array.dtype.kind != "i" or array.shape != (length,):
+        array = as_finite(name, value, length)
+        if (array != np.round(array)).any():
+            raise ValueError(f"{name} must hold whole numbers, not {array[array % 1 != 0][0]}")
+    if max(-float(array.min()), float(array.max())) > 2**53:
+        raise ValueError(f"{name} is too large to be a count. Number them 0, 1, 2 and so on.")
+    return np.ascontiguousarray(array, np.int64)

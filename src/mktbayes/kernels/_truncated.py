@@ -1,7 +1,6 @@
 """The truncated normal."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
 from mktbayes._resources import resolve_cores
+from mktbayes._threads import map_threads
 from mktbayes.kernels._arrays import as_floats
 
 # Each run of this many draws has its own stream, so the draws do not depend on `cores`.
@@ -75,11 +75,7 @@ def truncated_normal(
         if bad >= 0:
             raise ValueError(_complaint(flat, start + bad, shape))
 
-    if cores > 1 and len(starts) > 1:
-        with ThreadPoolExecutor(cores) as pool:
-            list(pool.map(draw, starts, streams))
-    else:
-        list(map(draw, starts, streams))
+    map_threads(lambda part: draw(*part), list(zip(starts, streams, strict=True)), cores)
     if out is None or direct:
         return result
     out[...] = result

@@ -32,6 +32,17 @@ class Design(NamedTuple):
     terms: list[frozenset[str]]  # the factors of the term that each column belongs to
     coding: Any = None  # formulaic's record of levels and centres, for evaluating new rows alike
 
+    def columns_for(self, frame: pd.DataFrame, columns: list[int]) -> Floats:
+        """Some of the columns, for rows that have only the variables of those."""
+        wanted = {self.terms[j] for j in columns}
+        coding = self.coding.subset([t for t in self.coding.terms if _term_key(t) in wanted])
+        for factor, state in coding.factor_contrasts.items():
+            labels = pd.Series(np.asarray(evaluate(Expression(factor).labels, frame))).dropna()
+            for new in labels[~labels.isin(list(state.levels))]:
+                raise DataError(f"{factor.expr!r} reached {new}, a level that the fit did not see.")
+        values = np.asarray(coding.get_model_matrix(frame, context={}), dtype=float)
+        return values[:, [coding.column_names.index(self.names[j]) for j in columns]]
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -70,6 +81,9 @@ class Terms:
     def terms(self) -> dict[frozenset[str], str]:
         """Each term but the intercept, by its factors, so that a:b is b:a."""
         return {_term_key(term): str(term) for term in self.formula if str(term) != "1"}
+
+    def variables_of(self, term: frozenset[str]) -> list[str]:
+        return [name for e in self._expressions() if e.text in term for name in e.variables]
 
     def screen(self, table: Table, rows: Ints, where: str = "", fill: str = "Fill it in") -> None:
         """Pass `table.drop` those of `rows` on which the formula would be missing or not finite."""

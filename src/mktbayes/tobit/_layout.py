@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mktbayes._core import LANES
+from mktbayes._core import LANES, zero_lanes
 from mktbayes._types import Floats, Ints
 from mktbayes.sampling import find_blocks
 from mktbayes.tobit._coefficients import Coefficients
@@ -66,15 +66,15 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
     side = np.zeros((steps, stores, LANES))
     side[row_step, seen.store, row_lane] = np.where(seen.visit, 1, -1)
     terms = len(seen.selection.names)
-    selection_design = _aligned_zeros((steps * stores, terms))
+    selection_design = zero_lanes((steps * stores, terms))
     _fill(
         selection_design, row_step * stores + seen.store, row_lane, 0, seen.selection.values,
         spread[stores : stores + terms],
     )  # fmt: skip
     selection_design = selection_design.reshape(steps, stores, terms, LANES)
 
-    outcome_design = _aligned_zeros((first_slot[-1], len(spread) - stores - terms))
-    outcome = _aligned_zeros((first_slot[-1],))
+    outcome_design = zero_lanes((first_slot[-1], len(spread) - stores - terms))
+    outcome = zero_lanes((first_slot[-1],))
     if seen.outcome:
         slot = first_slot[row_step[spends]] + _rank_within(seen.occasion[spends])
         slot_lane = row_lane[spends]
@@ -172,14 +172,6 @@ def _fill(
 ) -> None:
     design[row, first:, lane] = values
     design[:, first:] /= spread[:, None]
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """Zeros with a last axis of lanes, none of which straddles two cache lines."""
-    size = int(np.prod(shape)) * LANES
-    spare = np.zeros(size + LANES)
-    skip = -spare.ctypes.data // spare.itemsize % LANES
-    return spare[skip : skip + size].reshape(*shape, LANES)
 
 
 def _starts(lengths: Ints) -> Ints:

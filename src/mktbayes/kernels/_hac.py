@@ -1,0 +1,151 @@
+"""The middle of a sandwich covariance, for errors that are correlated over space and time."""
+
+import numbers
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mktbayes import _core
+from mktbayes._arguments import check_choice, whole_number
+from mktbayes._resources import resolve_cores
+from mktbayes._threads import map_threads
+from mktbayes._types import Floats, Ints
+from mktbayes.kernels._arrays import as_finite, as_floats, as_whole
+from mktbayes.kernels._neighbours import apart, by_distance, by_label, by_place, number_rows
+
+Shape = Literal["askey", "bartlett", "uniform"]
+Metric = Literal["euclidean", "haversine"]
+POWERS = {"askey": 2, "bartlett": 1, "uniform": 0}
+MOST_BLOCKS, SITES_A_BLOCK = 32, 128  # blocks depend on the data alone, and so does the result
+
+
+class Cells(NamedTuple):
+    """As hac_cells.pxi reads it."""
+
+    columns: int
+    time: Ints
+    window: Ints
+    first_run: Ints
+    first_cell: Ints
+    run_period: Ints
+    values: Floats
+
+
+def spatial_hac(
+    scores: ArrayLike,
+    *,
+    coords: ArrayLike | None = None,
+    cutoff: float | None = None,
+    kernel: Shape = "askey",
+    metric: Metric = "euclidean",
+    site: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    lags: int = 0,
+    distances: Any = None,
+    cores: int | None = None,
+) -> Floats:
+    """Sum k(distance / cutoff) w(time apart) s_i s_j' over all pairs of rows, unscaled.
+
+    With no `coords`, `site` or `distances`, all rows are at one place. With no `time`, they are all
+    in one period. With none of the four, each row is correlated with itself alone.
+
+    Parameters
+    ----------
+    scores
+        Rows x parameters, in any order. Several rows may share a place and a period.
+    coords
+        Rows x dimensions.
+    cutoff
+        The distance beyond which the weight is zero.
+    kernel
+        With r = distance / cutoff: "askey" is (1 - r)^2, "bartlett" 1 - r, and "uniform" 1. Only
+        the first is sure to give a positive semi-definite sum in the plane or on the sphere.
+    metric
+        "haversine" takes (latitude, longitude) in degrees, and a cutoff in km.
+    site
+        A label for each row. Different sites are uncorrelated, unless there are `distances`.
+    time, lags
+        Each row's period, a whole number. Rows l periods apart weigh 1 - l / (lags + 1).
+    distances
+        In place of `coords`: a symmetric matrix whose rows `site` numbers from 0. A pair that a
+        sparse matrix does not store is infinitely far apart, and a stored zero is no distance.
+    cores
+        Threads to use, or None for all that are available. The result does not depend on it.
+    """
+    check_hac(coords, cutoff, kernel, metric, site, distances)
+    if whole_number("lags", lags, least=0) and time is None:
+        raise ValueError("lags needs time, the period of each row")
+    cores, values = resolve_cores(cores), as_floats("scores", scores)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.size:
+        raise ValueError(f"scores has shape {values.shape}, but must be rows x parameters")
+    rows, columns = values.shape
+    if coords is not None:
+        number, neighbours = by_place(coords, rows, float(cutoff or 0), metric)
+    elif distances is not None:
+        number, neighbours = by_distance(distances, site, rows)
+    elif site is not None:
+        number, neighbours = by_label(site, rows)
+    else:
+        number, neighbours = apart(np.arange(rows) if time is None else np.zeros(rows, np.int64))
+    neighbours = neighbours._replace(power=POWERS[kernel], cutoff=float(cutoff or 0))
+    sites = len(neighbours.bounds)
+    period = np.zeros(rows, np.int64) if time is None else as_whole("time", time, rows)
+    cells = _fill_cells(values, number, sites, period, lags)
+
+    blocks = min(MOST_BLOCKS, -(-sites // SITES_A_BLOCK))
+    edges, threads = np.arange(blocks + 1) * sites // blocks, min(cores, blocks)
+    totals, add = np.zeros((blocks, columns, cells.values.shape[1])), _core.load("hac").add_blocks
+    map_threads(
+        lambda own: add(cells, neighbours, lags, edges, own, totals),
+        [np.arange(thread, blocks, threads) for thread in range(threads)],
+        threads,
+    )
+    if not np.isfinite(totals).all():  # cheaper than looking at the scores first
+        as_finite("scores", values, rows, columns)
+        raise ValueError("the scores are so large that their products overflow")
+    half: Floats = totals.sum(axis=0)[:, :columns]
+    return half + half.T
+
+
+def check_hac(
+    coords: Any, cutoff: Any, kernel: Any, metric: Any, site: Any, distances: Any
+) -> None:
+    """Whether these arguments go together."""
+    check_choice("kernel", kernel, *POWERS)
+    check_choice("metric", metric, "euclidean", "haversine")
+    if coords is not None and distances is not None:
+        raise ValueError("Give coords or distances, not both.")
+    if coords is not None and site is not None:
+        raise ValueError(
+            "Give coords or site, not both. With coords, the rows at one place are already a site."
+        )
+    if metric == "haversine" and coords is None:
+        raise ValueError('metric="haversine" needs coords: latitude and longitude')
+    if (cutoff is None) != (coords is None and distances is None):
+        raise ValueError("cutoff goes with coords or distances: give both, or neither")
+    if cutoff is not None:
+        if isinstance(cutoff, bool) or not isinstance(cutoff, numbers.Real):
+            raise TypeError(f"cutoff must be a number, not {cutoff!r}")
+        if not float(cutoff) >= 0:
+            raise ValueError(f"cutoff must be zero or more, not {cutoff}")
+
+
+def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -> Cells:
+    core = _core.load("hac")
+    number, first = number_rows(time)
+    times, rank = np.unique(time[first], return_inverse=True)
+    period = rank[number]
+    order = core.sort_rows(core.sort_rows(np.arange(len(site)), period, len(times)), site, sites)
+    cell_of, first_run, first_cell, run_period = core.find_runs(
+        order, site, period, sites, len(times)
+    )
+    columns = scores.shape[1]
+    values = _core.zero_lanes((first_cell[-1], -(-columns // _core.LANES))).reshape(
+        first_cell[-1], -1
+    )
+    core.add_rows(scores, cell_of, values)
+    reach = min(int(lags), 1 << 60)
+    window = np.searchsorted(times, times[:, None] + [-reach, reach + 1])
+    return Cells(columns, times, window, first_run, first_cell, run_period, values)

@@ -1,0 +1,57 @@
+"""Plots of the simulated game."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mktbayes.results import panels, whole_ticks
+
+
+def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
+    time, player, *outcomes = table.columns
+    axes, players = panels(ax, len(outcomes), 1.4), list(table.groupby(player, sort=False))
+    names = [f"{player} {label}" for label, _ in players]
+    for panel, outcome in zip(axes, outcomes, strict=True):
+        choice = table[outcome].isin([0, 1]).all()
+        for number, (_, own) in enumerate(players):
+            if choice:  # a row of marks for each player, since lines would hide each other
+                weeks = own.loc[own[outcome] == 1, time]
+                panel.plot(
+                    weeks, np.full(len(weeks), number), "s", color=f"C{number}", markersize=4
+                )
+            else:
+                panel.plot(own[time], own[outcome], color=f"C{number}", linewidth=1.2)
+        if choice:
+            panel.set_yticks(range(len(names)), names, parse_math=False)
+            panel.set_ylim(len(names) - 0.5, -0.5)
+        panel.set_title(outcome, loc="left", fontsize="medium", parse_math=False)
+    axes[-1].set_xlabel(time, parse_math=False)
+    whole_ticks(axes[-1].xaxis)
+    return axes
+
+
+def experiment(table: pd.DataFrame, player: str, ax: Any) -> "np.ndarray[Any, Any]":
+    outcomes = list(table.groupby("outcome", sort=False))
+    axes, first = panels(ax, len(outcomes), 1.6), table.iloc[0]
+    labels = {"one": f"{player} {first['firm']} alone moves", "all": "all move"}
+    for panel, (outcome, own) in zip(axes, outcomes, strict=True):
+        panel.axhline(0, color="0.75", linewidth=0.8)
+        for colour, (who, label) in enumerate(labels.items()):
+            rows = own[own["moved_by"].isin(["none", who])].sort_values("threshold")
+            band = rows["threshold"], rows["change_low"], rows["change_high"]
+            panel.fill_between(*band, color=f"C{colour}", alpha=0.2, linewidth=0)
+            panel.plot(rows["threshold"], rows["change"], "o-", color=f"C{colour}", label=label)
+        base = own["estimate"].iloc[0]
+        panel.set_title(
+            f"change in {player} {first['player']}'s mean {outcome}, from {base:.3g}",
+            loc="left",
+            fontsize="medium",
+            parse_math=False,
+        )
+        panel.set_xticks(sorted(set(own["threshold"])))
+        panel.xaxis.set_inverted(True)
+    for text in axes[0].legend(frameon=False).get_texts():
+        text.set_parse_math(False)
+    axes[-1].set_xlabel("probability above which a firm advertises")
+    return axes
