@@ -18,13 +18,17 @@ include "hac_cells.pxi"
 include "hac_neighbours.pxi"
 
 
+cdef enum:
+    BATCH = 32  # cells
+
+
 cdef struct Work:
     Py_ssize_t count, filled  # of a site's neighbours, and of their cells
     int64_t* near
     double* near_weight
     lanes* by_period  # zero between sites
     double* soon  # the weights of a window
-    lanes* smooth
+    lanes* smooth  # of a batch
 
 
 def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
@@ -33,13 +37,14 @@ def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
     cdef Cells own = open_cells(cells)
     cdef Space space = open_space(neighbours, own.sites)
     cdef const int64_t[::1] edge = edges, chosen = blocks
-    cdef Py_ssize_t area = own.columns * own.width, i, site
+    cdef Py_ssize_t area = LANES * own.width * own.width, i, site
     cdef lanes* total = <lanes*>as_doubles(totals, (edge.shape[0] - 1) * area * LANES)
     cdef Work work
     work.near = <int64_t*>new_doubles(owner, own.sites + 1)
     work.near_weight = new_doubles(owner, own.sites + 1)
     work.by_period = new_lanes(owner, own.periods * own.width)
-    work.soon, work.smooth = new_doubles(owner, own.periods), new_lanes(owner, own.width)
+    work.soon = new_doubles(owner, own.periods)
+    work.smooth = new_lanes(owner, BATCH * own.width)
     with nogil:
         for i in range(chosen.shape[0]):
             for site in range(edge[chosen[i]], edge[chosen[i] + 1]):
@@ -102,22 +107,40 @@ cdef void clear_neighbours(const Cells* cells, Work* work) noexcept nogil:
 cdef void add_site(
     const Cells* cells, Work* work, Py_ssize_t site, double decay, lanes* total
 ) noexcept nogil:
-    cdef Py_ssize_t width = cells.width, run, cell, period, column, part
-    cdef const double* scores
-    cdef lanes smooth
+    cdef Py_ssize_t width = cells.width, run, cell, period, count = 0
+    cdef const lanes* scores[BATCH]
     for run in range(cells.first_run[site], cells.first_run[site + 1]):
-        period = cells.run_period[run]
         for cell in range(cells.first_cell[run], cells.first_cell[run + 1]):
+            period = cells.run_period[run] + cell - cells.first_cell[run]
             if cells.window[2 * period + 1] - cells.window[2 * period] <= 2 * work.filled:
-                smooth_periods(cells, work, period, decay)
+                smooth_periods(cells, work, period, decay, work.smooth + count * width)
             else:
-                smooth_cells(cells, work, period, decay)
-            scores = <const double*>(cells.values + cell * width)
-            for part in range(width):
-                smooth = work.smooth[part]
-                for column in range(cells.columns):
-                    total[column * width + part] += smooth * scores[column]
-            period += 1
+                smooth_cells(cells, work, period, decay, work.smooth + count * width)
+            scores[count] = cells.values + cell * width
+            count += 1
+            if count == BATCH:
+                add_products(total, scores, work.smooth, count, width)
+                count = 0
+    add_products(total, scores, work.smooth, count, width)
+
+
+cdef inline void add_products(
+    lanes* total, const lanes** scores, const lanes* smooth, Py_ssize_t count, Py_ssize_t width
+) noexcept nogil:
+    """Four by four at a time, so that the sums over a batch of cells stay in registers."""
+    cdef Py_ssize_t row, part, cell, i
+    cdef lanes sums[LANES]
+    cdef const double* own
+    for row in range(width):
+        for part in range(width):
+            for i in range(LANES):
+                sums[i] = total[(LANES * row + i) * width + part]
+            for cell in range(count):
+                own = <const double*>(scores[cell] + row)
+                for i in range(LANES):
+                    sums[i] += smooth[cell * width + part] * own[i]
+            for i in range(LANES):
+                total[(LANES * row + i) * width + part] = sums[i]
 
 
 cdef inline double time_weight(
@@ -127,7 +150,7 @@ cdef inline double time_weight(
 
 
 cdef inline void smooth_periods(
-    const Cells* cells, Work* work, Py_ssize_t period, double decay
+    const Cells* cells, Work* work, Py_ssize_t period, double decay, lanes* out
 ) noexcept nogil:
     cdef Py_ssize_t low = cells.window[2 * period], high = cells.window[2 * period + 1], other, part
     cdef lanes smooth
@@ -137,22 +160,22 @@ cdef inline void smooth_periods(
         smooth = splat(0.0)
         for other in range(low, high):
             smooth += work.by_period[other * cells.width + part] * work.soon[other - low]
-        work.smooth[part] = smooth
+        out[part] = smooth
 
 
 cdef void smooth_cells(
-    const Cells* cells, Work* work, Py_ssize_t period, double decay
+    const Cells* cells, Work* work, Py_ssize_t period, double decay, lanes* out
 ) noexcept nogil:
     """The same, for when the window is long and the neighbours have few of its periods."""
     cdef Py_ssize_t width = cells.width, i, run, cell, other
-    clear_lanes(work.smooth, width)
+    clear_lanes(out, width)
     for i in range(work.count):
         for run in range(cells.first_run[work.near[i]], cells.first_run[work.near[i] + 1]):
             for cell in range(cells.first_cell[run], cells.first_cell[run + 1]):
                 other = cells.run_period[run] + cell - cells.first_cell[run]
                 if cells.window[2 * period] <= other < cells.window[2 * period + 1]:
                     add_scaled_lanes(
-                        work.smooth,
+                        out,
                         splat(work.near_weight[i] * time_weight(cells, period, other, decay)),
                         cells.values + cell * width,
                         width,

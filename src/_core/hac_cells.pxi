@@ -6,7 +6,7 @@ cdef enum:
 
 
 cdef struct Cells:
-    Py_ssize_t sites, periods, columns, width
+    Py_ssize_t sites, periods, width
     const int64_t* time  # of each period that has rows
     const int64_t* window  # period x (start, stop): those within its lags
     const int64_t* first_run  # by site
@@ -19,7 +19,7 @@ cdef Cells open_cells(object source) except *:
     cdef Cells cells
     cdef Py_ssize_t runs = len(source.run_period)
     cells.sites, cells.periods = len(source.first_run) - 1, len(source.time)
-    cells.columns, cells.width = source.columns, (source.columns + LANES - 1) // LANES
+    cells.width = source.values.shape[1] // LANES
     cells.time = as_int64(source.time, cells.periods)
     cells.window = as_int64(source.window, 2 * cells.periods)
     cells.first_run = as_int64(source.first_run, cells.sites + 1)
@@ -31,13 +31,24 @@ cdef Cells open_cells(object source) except *:
 
 def number_rows(const uint64_t[:, ::1] words):
     """Numbers the distinct rows as they first appear. Returns the numbers and those first rows."""
-    cdef Py_ssize_t n = words.shape[0], width = words.shape[1], row, i, count = 0
-    cdef int bits = n.bit_length() + 1
-    cdef uint64_t place, mask = (<uint64_t>1 << bits) - 1
+    cdef Py_ssize_t n = words.shape[0], count
     numbers, firsts = np.empty(n, np.int64), np.empty(n, np.int64)
-    cdef int64_t[::1] number = numbers, first = firsts, table = np.zeros(mask + 1, np.int64)
+    # Most panels have few sites and periods, and a small table stays in the cache.
+    for bits in (15, n.bit_length() + 1):
+        count = hash_rows(words, numbers, firsts, bits)
+        if count >= 0:
+            return numbers, firsts[:count]
+
+
+cdef Py_ssize_t hash_rows(
+    const uint64_t[:, ::1] words, int64_t[::1] number, int64_t[::1] first, int bits
+) except -2:
+    """Returns the count, or -1 if the table gets over half full."""
+    cdef Py_ssize_t width = words.shape[1], row, i, count = 0
+    cdef uint64_t place, mask = (<uint64_t>1 << bits) - 1
+    cdef int64_t[::1] table = np.zeros(mask + 1, np.int64)
     with nogil:
-        for row in range(n):
+        for row in range(words.shape[0]):
             place = 0
             for i in range(width):
                 place = (place ^ place >> 29 ^ words[row, i]) * 0x9E3779B97F4A7C15ULL
@@ -47,11 +58,13 @@ def number_rows(const uint64_t[:, ::1] words):
                     break
                 place = (place + 1) & mask
             if not table[place]:
+                if <uint64_t>count > mask // 2:
+                    return -1
                 first[count] = row
                 count += 1
                 table[place] = count
             number[row] = table[place] - 1
-    return numbers, firsts[:count]
+    return count
 
 
 cdef inline bint same(const uint64_t* a, const uint64_t* b, Py_ssize_t width) noexcept nogil:

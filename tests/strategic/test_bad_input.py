@@ -38,6 +38,7 @@ def with_value(column, value, row=100):
             lambda d: d.assign(holiday=d.index == d.ad.idxmax()),
             r"'holiday' separates .* True \(always 1\)",
         ),
+        ("ad ~ C(brand)", lambda d: d.assign(ad=d.ad * (d.brand < 2)), "'brand' sep.* non_players"),
         ("ad ~ price + cost", lambda d: d.assign(ad=d.cost > 0.3), "separation.* by cost in"),
         (
             "ad ~ east + cost + price",
@@ -102,6 +103,7 @@ def test_bad_places_are_refused_by_name(data, cov, change, message):
         (lambda d: strategic().fit(d, starts=0), "starts must be at least 1"),
         (lambda d: strategic(time=None).fit(d), "or give time="),
         (lambda d: mb.HAC(coords=["east", "north"]), "cutoff"),
+        (lambda d: mb.HAC(lags=4, kernel="uniform"), "distances alone"),
         (lambda d: mb.HAC(coords=d[["east", "north"]].to_numpy(), cutoff=1), "must name columns"),
     ],
 )
@@ -141,3 +143,14 @@ def test_too_few_or_weak_instruments_are_named(data):
         fit("ad + east")
     first = mb.strategic.LinearRule("price ~ ad + cost", **GAME_KEYS).fit(data, cov="hessian")
     assert fit("ad + cost").first_stage_f == pytest.approx(first.tvalues["cost"] ** 2)
+
+
+def test_the_errors_of_the_clusters_own_fixed_effects_are_named(data):
+    with pytest.warns(mb.CovarianceWarning, match=r"C\(store\)\[T.1\].* more are under a fifth"):
+        strategic("ad ~ cost + C(store)").fit(data, cov=mb.HAC(site="store"), starts=1)
+
+
+def test_a_mean_inside_a_formula_is_refused_for_new_rows(data):
+    fit = strategic("ad ~ I(cost - cost.mean())").fit(data, starts=1)
+    with pytest.raises(mb.DataError, match=r"mean\(\) in .* center\(\)"):
+        fit.predict(data[:3])

@@ -182,3 +182,18 @@ def test_rules_that_cannot_be_run_are_named(simulated, fits):
     levels = strategic("ad ~ C(weeks_since_ad)").fit(data[data.weeks_since_ad < 5], starts=1)
     with pytest.raises(mb.DataError, match="level that the fit did not see"):
         Dynamics(levels, data=data).run(0.99)
+
+
+def test_a_held_copy_of_a_moving_column_is_warned_of(simulated, fits):
+    data = simulated[0].assign(log_price=lambda d: np.log(d.price))
+    with pytest.warns(mb.IdentificationWarning, match="'log_price' .* function of 'price'"):
+        Dynamics(fits["ad"], price=fits["price"], demand=linear("sales ~ log_price", data))
+
+
+def test_states_held_as_categories_or_truth_values_move_alike(simulated):
+    data = simulated[0][:3000]
+    paths = [
+        Dynamics(strategic().fit(data.astype({"lag_ad": kind}), starts=1)).run(random=True)
+        for kind in (float, bool, "category")
+    ]
+    assert all(paths[0].equals(path) for path in paths[1:])

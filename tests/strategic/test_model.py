@@ -108,7 +108,7 @@ def test_alpha_at_its_edge_is_warned_of(data, pull, edge):
     rivals = data.groupby(["store", "week"]).cost.transform("sum") - data.cost
     index = data.cost + pull * rivals
     acted = index > np.random.default_rng(0).normal(size=len(data))
-    with pytest.warns(mb.ConvergenceWarning, match="alpha = .* at the edge"):
+    with pytest.warns(mb.ConvergenceWarning, match=r"alpha = .* at the edge.* is [\d.]+ lower\."):
         fit = strategic("ad ~ cost", common_shock=False).fit(data.assign(ad=acted))
     assert fit.params["alpha"] == pytest.approx(edge, abs=1e-3)
     assert fit.boundary == ("alpha",)

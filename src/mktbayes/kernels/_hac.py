@@ -23,7 +23,6 @@ MOST_BLOCKS, SITES_A_BLOCK = 32, 128  # blocks depend on the data alone, and so 
 class Cells(NamedTuple):
     """As hac_cells.pxi reads it."""
 
-    columns: int
     time: Ints
     window: Ints
     first_run: Ints
@@ -73,7 +72,7 @@ def spatial_hac(
     cores
         Threads to use, or None for all that are available. The result does not depend on it.
     """
-    check_hac(coords, cutoff, kernel, metric, site, distances)
+    check_hac(coords, cutoff, kernel, metric, site, distances, lags)
     if whole_number("lags", lags, least=0) and time is None:
         raise ValueError("lags needs time, the period of each row")
     cores, values = resolve_cores(cores), as_floats("scores", scores)
@@ -96,7 +95,7 @@ def spatial_hac(
 
     blocks = min(MOST_BLOCKS, -(-sites // SITES_A_BLOCK))
     edges, threads = np.arange(blocks + 1) * sites // blocks, min(cores, blocks)
-    totals, add = np.zeros((blocks, columns, cells.values.shape[1])), _core.load("hac").add_blocks
+    totals, add = np.zeros((blocks, *[cells.values.shape[1]] * 2)), _core.load("hac").add_blocks
     map_threads(
         lambda own: add(cells, neighbours, lags, edges, own, totals),
         [np.arange(thread, blocks, threads) for thread in range(threads)],
@@ -105,12 +104,12 @@ def spatial_hac(
     if not np.isfinite(totals).all():  # cheaper than looking at the scores first
         as_finite("scores", values, rows, columns)
         raise ValueError("the scores are so large that their products overflow")
-    half: Floats = totals.sum(axis=0)[:, :columns]
+    half: Floats = totals.sum(axis=0)[:columns, :columns]
     return half + half.T
 
 
 def check_hac(
-    coords: Any, cutoff: Any, kernel: Any, metric: Any, site: Any, distances: Any
+    coords: Any, cutoff: Any, kernel: Any, metric: Any, site: Any, distances: Any, lags: Any
 ) -> None:
     """Whether these arguments go together."""
     check_choice("kernel", kernel, *POWERS)
@@ -125,6 +124,8 @@ def check_hac(
         raise ValueError('metric="haversine" needs coords: latitude and longitude')
     if (cutoff is None) != (coords is None and distances is None):
         raise ValueError("cutoff goes with coords or distances: give both, or neither")
+    if kernel == "uniform" and cutoff is None and lags:
+        raise ValueError("kernel weighs distances alone. The weights over lags are Bartlett's.")
     if cutoff is not None:
         if isinstance(cutoff, bool) or not isinstance(cutoff, numbers.Real):
             raise TypeError(f"cutoff must be a number, not {cutoff!r}")
@@ -148,4 +149,4 @@ def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -
     core.add_rows(scores, cell_of, values)
     reach = min(int(lags), 1 << 60)
     window = np.searchsorted(times, times[:, None] + [-reach, reach + 1])
-    return Cells(columns, times, window, first_run, first_cell, run_period, values)
+    return Cells(times, window, first_run, first_cell, run_period, values)

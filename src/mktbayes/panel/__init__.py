@@ -2,6 +2,7 @@
 
 from mktbayes.panel._calendar import Calendar, find_calendar
 from mktbayes.panel._collinearity import check_rank, find_redundant
+from mktbayes.panel._columns import column_names
 from mktbayes.panel._formula import Design, Equation, Terms, parse_equation, read_numbers
 from mktbayes.panel._keys import Key, check_unique, encode_key, find_known, sort_order, unit_rows
 from mktbayes.panel._scaling import (
@@ -25,6 +26,7 @@ __all__ = [
     "Terms",
     "check_rank",
     "check_unique",
+    "column_names",
     "encode_key",
     "find_calendar",
     "find_known",

@@ -10,17 +10,21 @@ from mktbayes._errors import DataError
 from mktbayes._types import Ints
 
 
-def read_column(data: Any, name: str) -> pd.Series:
-    if isinstance(data, pd.DataFrame):
-        names = list(data.columns)
-        if name not in names and name in data.index.names:
-            return _from_pandas(pd.Series(data.index.get_level_values(name)))
-    elif type(data).__name__ in ("DataFrame", "Table", "RecordBatch"):
-        names = list(getattr(data, "column_names", None) or data.columns)
-    else:
+def column_names(data: Any) -> list[Any]:
+    if type(data).__name__ not in ("DataFrame", "Table", "RecordBatch") and not isinstance(
+        data, pd.DataFrame
+    ):
         raise TypeError(
             f"data must be a pandas or polars DataFrame or a pyarrow Table, not {type(data)}"
         )
+    arrow = not isinstance(data, pd.DataFrame) and hasattr(data, "column_names")
+    return list(data.column_names if arrow else data.columns)
+
+
+def read_column(data: Any, name: str) -> pd.Series:
+    names = column_names(data)
+    if isinstance(data, pd.DataFrame) and name not in names and name in data.index.names:
+        return _from_pandas(pd.Series(data.index.get_level_values(name)))
     if name not in names:
         raise DataError(f"The table has no column {name!r}. {suggest(name, names)}")
     if names.count(name) > 1:

@@ -10,8 +10,12 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from mktbayes._errors import DataError
+
 # These read neighbouring rows, and would carry one unit's values into the next.
 ACROSS_ROWS = re.compile(r"lag|shift|diff|pct_change|roll(ing)?|ewm|[fb]fill|cum(sum|prod|max|min)")
+# These would be taken afresh over new rows, which then would not be coded as the fitted ones were.
+OVER_ROWS = re.compile(r"(nan)?(mean|median|std|var|min|max|sum|quantile|percentile)|average|rank")
 
 
 class Expression:
@@ -31,6 +35,14 @@ class Expression:
                 raise ValueError(
                     f"{_called(node)}() in {self.text!r} does not know the panel's keys. Make the "
                     "column within each unit first, with groupby."
+                )
+
+    def check_for_new_rows(self) -> None:
+        for node in ast.walk(self.tree):
+            if OVER_ROWS.fullmatch(_called(node)):
+                raise DataError(
+                    f"{_called(node)}() in {self.text!r} would change with the rows. Fit with "
+                    "center() or scale(), which keep their values, or with a number in its place."
                 )
 
     @property

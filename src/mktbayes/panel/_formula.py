@@ -36,11 +36,19 @@ class Design(NamedTuple):
         """Some of the columns, for rows that have only the variables of those."""
         wanted = {self.terms[j] for j in columns}
         coding = self.coding.subset([t for t in self.coding.terms if _term_key(t) in wanted])
+        for factor in coding.factors:
+            Expression(factor).check_for_new_rows()
+        remedy = "Use a term that can go beyond the data, such as a line or np.minimum(x, 8)."
         for factor, state in coding.factor_contrasts.items():
             labels = pd.Series(np.asarray(evaluate(Expression(factor).labels, frame))).dropna()
             for new in labels[~labels.isin(list(state.levels))]:
-                raise DataError(f"{factor.expr!r} reached {new}, a level that the fit did not see.")
-        values = np.asarray(coding.get_model_matrix(frame, context={}), dtype=float)
+                raise DataError(
+                    f"{factor.expr!r} reached {new}, a level that the fit did not see. {remedy}"
+                )
+        try:
+            values = np.asarray(coding.get_model_matrix(frame, context={}), dtype=float)
+        except FormulaicError as error:
+            raise DataError(f"{error} {remedy}") from error
         return values[:, [coding.column_names.index(self.names[j]) for j in columns]]
 
 
@@ -140,6 +148,8 @@ class Terms:
     ) -> Any:
         frame = _frame(table, self._expressions(), rows, labels)
         if coding is not None:
+            for expression in self._expressions():
+                expression.check_for_new_rows()
             self._refuse_new_levels(table, rows, frame, coding)
         try:
             with np.errstate(all="ignore"):

@@ -62,7 +62,9 @@ class HAC:
             raise TypeError("site must be the name of a column")
         if self.lags is not None:
             whole_number("lags", self.lags, least=0)
-        check_hac(self.coords, self.cutoff, self.kernel, self.metric, self.site, self.distances)
+        check_hac(
+            self.coords, self.cutoff, self.kernel, self.metric, self.site, self.distances, self.lags
+        )
 
     def __str__(self) -> str:
         parts = [f"by {self.site}"] * (self.site is not None)
@@ -117,7 +119,7 @@ def find_covariance(cov: Cov, at: Curvature, sample: Sample, cores: int | None) 
             f"The errors rest on about {groups:.1f} independent groups of rows, so they are likely "
             "to be too small."
         )
-        if groups < 2:
+        if groups < 2.5:
             warn(f"{notes[-1]} Use smaller clusters, cutoff or lags.", CovarianceWarning)
     values, vectors = np.linalg.eigh(middle)
     negative = values < -FLAT * max(values[-1], np.square(scores).sum(axis=0).max())

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mktbayes._arguments import check_between
-from mktbayes._errors import IdentificationWarning, warn
+from mktbayes._errors import CovarianceWarning, IdentificationWarning, warn
 from mktbayes._types import Bools, Floats
-from mktbayes.regression._covariance import Cov, Curvature, check_cov, find_covariance
+from mktbayes.regression._covariance import HAC, Cov, Curvature, check_cov, find_covariance
 from mktbayes.regression._sample import Sample
 from mktbayes.regression._summary import Summary
+
+COLLAPSED = 0.2
 
 
 class Estimates(ABC):
@@ -68,6 +70,23 @@ class Estimates(ABC):
         check_cov(cov)
         self._covariance = find_covariance(cov, self._curvature, self._sample, cores)
         self.cov, self.cov_repaired = cov, self._covariance.repaired
+        if isinstance(cov, HAC):
+            self._warn_of_collapse()
+
+    def _warn_of_collapse(self) -> None:
+        """A fixed effect's scores sum to zero within its own cluster."""
+        root = self._curvature.whitening()
+        robust = np.linalg.norm(self._curvature.scores @ root @ (self._to_user @ root).T, axis=0)
+        names = [str(name) for name in self.params.index[self.bse < COLLAPSED * robust]]
+        if names:
+            note = (
+                f"The HAC errors of {', '.join(names[:4])}"
+                f"{f' and {len(names) - 4} more' * (len(names) > 4)} are under a fifth of the "
+                "robust ones. Do not trust them: it happens to the clusters' own fixed effects, "
+                "and with very few clusters."
+            )
+            self._covariance.notes.append(note)
+            warn(note, CovarianceWarning)
 
     def _spread(self) -> Floats:
         """The covariance in the user's units, with what is on a boundary held fixed."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_between, suggest, truth_value, whole_number
+from mktbayes._arguments import check_between, truth_value, whole_number
 from mktbayes._errors import IdentificationWarning, warn
 from mktbayes._types import Floats
 from mktbayes.strategic import _plots
@@ -149,7 +149,7 @@ class Dynamics:
         A row for each `moved_by` ("none", "one" or "all"), `threshold`, `player` and `outcome`,
         with the `estimate`, `low` and `high`, and their like for the `change` from the base.
         """
-        levels = [thresholds] if isinstance(thresholds, float) else list(thresholds)
+        levels = np.ravel(thresholds).tolist()
         for level in (base, *levels):
             check_between("a threshold", level, 0, 1)
         check_between("prob", prob, 0, 1)
@@ -202,7 +202,7 @@ class Dynamics:
 
     def _place(self, label: Any) -> int:
         if label not in list(self.players):
-            raise ValueError(f"There is no player {label!r}. {suggest(str(label), self.players)}")
+            raise ValueError(f"There is no player {label!r}, only {self.players.tolist()}.")
         return list(self.players).index(label)
 
     def _warn_if_unsettled(self, series: Floats) -> None:

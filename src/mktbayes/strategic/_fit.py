@@ -14,8 +14,9 @@ from mktbayes.panel import Design, Missing, with_constant
 from mktbayes.regression import Cov, Curvature, Estimates, Sample
 from mktbayes.strategic._effects import marginal_effects
 from mktbayes.strategic._games import Games, read_choices, read_games
-from mktbayes.strategic._likelihood import GAMMA, VALUES_A_BATCH, Likelihood, mean_chances
+from mktbayes.strategic._likelihood import ALPHA, GAMMA, VALUES_A_BATCH, Likelihood, mean_chances
 from mktbayes.strategic._newton import Climb
+from mktbayes.strategic._search import climb_from
 
 if TYPE_CHECKING:
     from mktbayes.strategic._model import StrategicProbit
@@ -173,15 +174,21 @@ class StrategicFit(Estimates):
             )
         if "alpha" in self.boundary:
             low, high = alpha_range(int(self._games.sizes[-1]))
+            start, movable = point.params.copy(), best.free.copy()
+            start[ALPHA] = 0
+            loss = point.value - climb_from(start, likelihood, movable, 100).point.value
             self._warn(
                 f"alpha = {alpha:.3f} is at the edge of the range in which the equilibrium is "
                 f"unique, {low:.3f} to {high:.3f}. The likelihood rises beyond it, so this is a "
-                "bound, with no standard error.",
+                f"bound, with no standard error. With alpha = 0 the log likelihood is {loss:.2f} "
+                + ("lower." if loss > 2 else "lower, so the data cannot tell even its sign."),
                 ConvergenceWarning,
             )
         if "gamma" in self.boundary and gamma:
             self._warn(
-                f"gamma grew to its limit of {gamma:g}: the players nearly always act alike.",
+                f"gamma grew to its limit of {gamma:g}, so the choices are almost predictable. "
+                "Either the players nearly always act alike, or a term gives the choices away, as "
+                "this period's price or rivals' choices can. Use lags of those.",
                 ConvergenceWarning,
             )
         elif "gamma" in self.boundary:
@@ -192,7 +199,7 @@ class StrategicFit(Estimates):
                 f"{len(lower)} of {len(self.starts)} starts ended at a lower maximum, the next "
                 f"being {lower.max():.2f}: see fit.starts."
             )
-        if gamma and best.converged:
+        if best.free[GAMMA] and best.converged:
             finer = replace(likelihood, nodes=2 * likelihood.nodes + 1)(point.params, curved=False)
             shift = np.linalg.norm(
                 finer.scores.sum(axis=0)[best.free] @ self._curvature.whitening()

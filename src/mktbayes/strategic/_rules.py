@@ -1,5 +1,6 @@
 """A fitted equation as a function of the game's state, with all else at each player's mean."""
 
+import itertools
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -12,7 +13,7 @@ from mktbayes._errors import DataError, IdentificationWarning, warn
 from mktbayes._types import Floats
 from mktbayes.kernels import equilibrium
 from mktbayes.kernels._equilibrium import alpha_range
-from mktbayes.panel import with_constant
+from mktbayes.panel import column_names, with_constant
 from mktbayes.strategic._fit import StrategicFit
 from mktbayes.strategic._likelihood import mean_chances
 from mktbayes.strategic._linear import LinearFit
@@ -59,7 +60,8 @@ class Rule:
             )
         members = [np.flatnonzero(player == number) for number in range(len(players))]
 
-        self.flags = {name for name in self.reads if table.take(name, rows).dtype == bool}
+        kinds = {name: table.take(name, rows).dtype.name for name in self.reads}
+        self.kinds = {name: kind for name, kind in kinds.items() if kind in ("bool", "category")}
         numbers = {name: table.take(name, rows).astype(float) for name in self.reads}
         self.ranges = {name: (values.min(), values.max()) for name, values in numbers.items()}
 
@@ -73,6 +75,26 @@ class Rule:
             name: pd.Series([_typical(name, table.take(name, rows[own])) for own in members])
             for name in {name for j in self.coded for name in inputs[j]} - set(moving)
         }
+
+    def warn_of_copies(self, moving: Collection[str]) -> None:
+        """A column such as log_price was made from one that moves, but would stay at its mean."""
+        sample = self.fit._sample
+        present = [name for name in moving if name in column_names(sample.data)]
+        table = sample.table([*self.held, *present])
+        for name, source in itertools.product(self.held, present):
+            held, made_from = (table.columns[own].iloc[sample.rows] for own in (name, source))
+            if held.dtype.kind in "biuf" and made_from.notna().all() and held.nunique() > 1:
+                x, y = made_from.to_numpy(float), held.to_numpy(float)
+                order = np.argsort(x)
+                steps = np.diff(y[order])
+                if not steps[np.diff(x[order]) == 0].any() and steps.min() * steps.max() >= 0:
+                    warn(
+                        f"{name!r} in the {self.role} rule is a function of {source!r}, but will "
+                        f"stay at its mean while that moves. Write it in the formula, as in "
+                        f"log({source}).",
+                        IdentificationWarning,
+                    )
+                    return
 
     def draw_params(self, draws: int, rng: np.random.Generator) -> Floats:
         """The estimates, and then draws from their normal approximation."""
@@ -129,10 +151,9 @@ class Rule:
             index += coef[..., 1 + j] * state[self.design.names[j]]
         if self.coded:
             frame = {name: np.broadcast_to(state[name], shape).ravel() for name in self.reads}
-            frame |= {name: frame[name] == 1 for name in self.flags}
             player = np.arange(index.size) % shape[-1]
             frame |= {name: own.to_numpy()[player] for name, own in self.partners.items()}
-            values = self.design.columns_for(pd.DataFrame(frame), self.coded)
+            values = self.design.columns_for(pd.DataFrame(frame).astype(self.kinds), self.coded)
             for j, column in zip(self.coded, values.T, strict=True):
                 index += coef[..., 1 + j] * column.reshape(shape)
         return index

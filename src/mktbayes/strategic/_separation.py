@@ -42,11 +42,16 @@ def _check_levels(
         ]
         if levels:
             named = ", ".join(f"{labels[level]} (always {share[level]:g})" for level in levels[:8])
+            remedy = (
+                "Leave out those players' rows, and list them in state_variables' non_players."
+                if name == table.keys[-1]
+                else f"Remove the term, merge levels, or leave out those {counts[levels].sum()} "
+                "rows with the rest of their games."
+            )
             raise DataError(
                 f"{name!r} separates the data perfectly: {response!r} never varies where {name} is "
                 f"{named}{f' and {len(levels) - 8} more' * (len(levels) > 8)}. The effect there "
-                f"would be infinite. Remove the term, merge levels, or leave out those "
-                f"{counts[levels].sum()} rows with the rest of their games."
+                f"would be infinite. {remedy}"
             )
 
 
@@ -74,5 +79,7 @@ def _check_directions(
             rows[margins > 1e-6 * margins.max()],
             f"Perfect separation: {response!r} is predicted without error by "
             + ", ".join(names[:8]) + ", ..." * (len(names) > 8),
-            "A coefficient would be infinite. Remove or coarsen such a term.",
+            "The rivals' realised choices do that if players never act together, or always do."
+            if "alpha" in names
+            else "A coefficient would be infinite. Remove or coarsen such a term.",
         )  # fmt: skip

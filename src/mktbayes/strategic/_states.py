@@ -55,7 +55,7 @@ def state_variables(
     In the table's order and with its index: `lag_x`, `rival_x` and `lag_rival_x`, for x the ad, the
     display and the price; `lag_<sales>`; and `weeks_since_<ad>`, which is 1 after a week with an
     ad. A lag is null if the brand has no row a period earlier. Add them with
-    `data.assign(**result)`.
+    `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
     """
     columns = {"ad": ad, "display": display, "price": price, "sales": sales}
     given = {role: name for role, name in columns.items() if name is not None or role == "ad"}

@@ -35,6 +35,8 @@ class System:
         self.since = f"weeks_since_{self.names['ad']}"
         moving = [*made_by, *(f"lag_{name}" for name in made_by), self.since]
         rules = {role: Rule(role, fit, moving, self.players, market) for role, fit in fits.items()}
+        for rule in rules.values():
+            rule.warn_of_copies(moving)
         needs = {r: [made_by[n] for n in rule.reads if n in made_by] for r, rule in rules.items()}
         try:
             self.rules = [rules[role] for role in graphlib.TopologicalSorter(needs).static_order()]
