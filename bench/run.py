@@ -254,37 +254,51 @@ def in_ms(seconds):
     return f"{seconds * 1e3:,.0f} ms" if seconds > 0.1 else f"{seconds * 1e3:.1f} ms"
 
 
+def in_turns(*calls):
+    """Each call's quickest of five turns. Such short runs must share the machine's slow spells."""
+    turns = [[call() for call in calls] for _ in range(5)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
+
+
 def strategic():
     what, path = "Strategic probit, 10 x 101 x 3, 16 terms: fit and errors", RESULTS / "game.csv"
-    ours, large, peer = measure("strategic", 10), measure("strategic", 100), None
-    lines = [line(what, in_ms(ours["seconds"]), "JAX skipped: not installed", "", "4x")]
+    calls = [partial(measure, "strategic", stores) for stores in (10, 100)]
+
+    def peer():
+        run = call(sys.executable, HERE / "peers/strategic_jax.py", path)
+        return run | {"seconds": run["cpu_seconds"]}
+
     if importlib.util.find_spec("jax") and importlib.util.find_spec("statsmodels"):
         workloads.strategic()[0].to_csv(path, index=False)
-        runs = [call(sys.executable, HERE / "peers/strategic_jax.py", path) for _ in SEEDS]
-        peer = min(runs, key=lambda run: run["cpu_seconds"])
-        gap = abs(ours["log_likelihood"] - peer["log_likelihood"])
-        lines[0]["Beside"] = f"JAX, {in_ms(peer['cpu_seconds'])}; log likelihoods {gap:.0e} apart"
-        lines[0]["Result"] = f"{peer['cpu_seconds'] / ours['seconds']:.1f}x"
+        calls.append(peer)
+    ours, large, *peers = in_turns(*calls)
+    beside, ratio = "JAX skipped: not installed", ""
+    for run in peers:
+        np.testing.assert_allclose(ours["log_likelihood"], run["log_likelihood"], rtol=1e-10)
+        beside, ratio = f"JAX, {in_ms(run['seconds'])}", f"{run['seconds'] / ours['seconds']:.1f}x"
     growth = f"{large['seconds'] / ours['seconds']:.1f} times the time"
-    lines.append(line("The same, 100 stores", in_ms(large["seconds"]), "", growth, "linear"))
-    return lines, {"ours": ours, "large": large, "peer": peer}
+    return [
+        line(what, in_ms(ours["seconds"]), beside, ratio, "4x"),
+        line("The same, 100 stores", in_ms(large["seconds"]), "", growth, "linear"),
+    ], {"ours": ours, "large": large, "peers": peers}
 
 
 def hac():
-    balanced, ragged, large = (
-        measure("hac", *size) for size in [(5000, 1), (5000, 0.7), (50_000, 1)]
-    )
-    peer, lines = None, []
+    calls = [partial(measure, "hac", *size) for size in [(5000, 1), (5000, 0.7), (50_000, 1)]]
+    path, lines = RESULTS / "scores.csv", []
     if importlib.util.find_spec("statsmodels"):
-        workloads.scores()[0].to_csv(RESULTS / "scores.csv", index=False)
-        peer = call(sys.executable, HERE / "peers/hac_scipy.py", RESULTS / "scores.csv")["panel"]
-        np.testing.assert_allclose(balanced["trace"], peer["trace"], rtol=1e-10)
+        workloads.scores()[0].to_csv(path, index=False)
+        calls.append(lambda: call(sys.executable, HERE / "peers/hac_scipy.py", path)["panel"])
+    balanced, ragged, large, *peers = in_turns(*calls)
     for what, run in [
         ("HAC sum, 5,000 sites x 20 periods x 10 scores", balanced),
         ("As many rows, shuffled, with 30% of the panel absent", ragged),
     ]:
-        beside = f"SciPy, balanced, {in_ms(peer['seconds'])}" if peer else "SciPy peer skipped"
-        ratio = f"{peer['seconds'] / run['seconds']:.1f}x" if peer else ""
+        beside, ratio = "SciPy's peer skipped: statsmodels is not installed", ""
+        for peer in peers:
+            np.testing.assert_allclose(balanced["trace"], peer["trace"], rtol=1e-10)
+            beside = f"SciPy, balanced, {in_ms(peer['seconds'])}"
+            ratio = f"{peer['seconds'] / run['seconds']:.1f}x"
         lines.append(line(what, in_ms(run["seconds"]), beside, ratio, "1x"))
     time, memory = (large[key] / balanced[key] for key in ("seconds", "megabytes"))
     lines.append(
@@ -292,7 +306,7 @@ def hac():
              f"100,000 rows, {balanced['megabytes']:.0f} MB",
              f"{time:.1f} times the time, {memory:.1f} the memory", "linear")
     )  # fmt: skip
-    return lines, {"balanced": balanced, "ragged": ragged, "large": large, "peer": peer}
+    return lines, {"balanced": balanced, "ragged": ragged, "large": large, "peers": peers}
 
 
 ROWS = {

@@ -6,13 +6,14 @@ visited once, so the caller adds the result to its transpose.
 """
 
 from libc.math cimport asin, fabs, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 import numpy as np
 
-from arrays cimport as_doubles, as_int64, new_doubles, new_lanes
+from arrays cimport address, as_doubles, as_int64, new_doubles, new_lanes
 from lane_matrix cimport add_scaled_lanes, clear_lanes
-from lanes cimport LANES, lanes, splat
+from lanes cimport LANES, lanes, prefetch_run, splat
+from small_matrix cimport add_scaled
 
 include "hac_cells.pxi"
 include "hac_neighbours.pxi"
@@ -27,7 +28,6 @@ cdef struct Work:
     int64_t* near
     double* near_weight
     lanes* by_period  # zero between sites
-    double* soon  # the weights of a window
     lanes* smooth  # of a batch
 
 
@@ -42,9 +42,8 @@ def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
     cdef Work work
     work.near = <int64_t*>new_doubles(owner, own.sites + 1)
     work.near_weight = new_doubles(owner, own.sites + 1)
-    work.by_period = new_lanes(owner, own.periods * own.width)
-    work.soon = new_doubles(owner, own.periods)
-    work.smooth = new_lanes(owner, BATCH * own.width)
+    work.by_period = new_lanes(owner, own.periods * own.width + 2)
+    work.smooth = new_lanes(owner, BATCH * own.width + 2)
     with nogil:
         for i in range(chosen.shape[0]):
             for site in range(edge[chosen[i]], edge[chosen[i] + 1]):
@@ -111,6 +110,8 @@ cdef void add_site(
     cdef const lanes* scores[BATCH]
     for run in range(cells.first_run[site], cells.first_run[site + 1]):
         for cell in range(cells.first_cell[run], cells.first_cell[run + 1]):
+            if not cells.used[cell]:
+                continue
             period = cells.run_period[run] + cell - cells.first_cell[run]
             if cells.window[2 * period + 1] - cells.window[2 * period] <= 2 * work.filled:
                 smooth_periods(cells, work, period, decay, work.smooth + count * width)
@@ -152,15 +153,18 @@ cdef inline double time_weight(
 cdef inline void smooth_periods(
     const Cells* cells, Work* work, Py_ssize_t period, double decay, lanes* out
 ) noexcept nogil:
+    """Three lanes at a time. Both arrays have two to spare, so the last may run over."""
     cdef Py_ssize_t low = cells.window[2 * period], high = cells.window[2 * period + 1], other, part
-    cdef lanes smooth
-    for other in range(low, high):
-        work.soon[other - low] = time_weight(cells, period, other, decay)
-    for part in range(cells.width):
-        smooth = splat(0.0)
+    cdef const lanes* row
+    cdef lanes a, b, c
+    cdef double weight
+    for part in range(0, cells.width, 3):
+        a = b = c = splat(0.0)
         for other in range(low, high):
-            smooth += work.by_period[other * cells.width + part] * work.soon[other - low]
-        out[part] = smooth
+            row = work.by_period + other * cells.width + part
+            weight = time_weight(cells, period, other, decay)
+            a, b, c = a + row[0] * weight, b + row[1] * weight, c + row[2] * weight
+        out[part], out[part + 1], out[part + 2] = a, b, c
 
 
 cdef void smooth_cells(

@@ -3,6 +3,7 @@
 
 cdef enum:
     LONGEST_FILL = 3
+    ROWS_AHEAD = 12  # shuffled rows miss the cache, so their cells are asked for early
 
 
 cdef struct Cells:
@@ -13,6 +14,7 @@ cdef struct Cells:
     const int64_t* first_cell  # by run
     const int64_t* run_period
     const lanes* values  # cell x width
+    const uint8_t* used  # whether a cell has any row
 
 
 cdef Cells open_cells(object source) except *:
@@ -26,6 +28,7 @@ cdef Cells open_cells(object source) except *:
     cells.first_cell = as_int64(source.first_cell, runs + 1)
     cells.run_period = as_int64(source.run_period, runs)
     cells.values = <lanes*>as_doubles(source.values, cells.first_cell[runs] * cells.width * LANES)
+    cells.used = <uint8_t*>address(source.used, "uint8", cells.first_cell[runs])
     return cells
 
 
@@ -117,9 +120,13 @@ def find_runs(
     return arrays[0], arrays[1].cumsum(), arrays[2][:runs + 1], arrays[3][:runs]
 
 
-def add_rows(const double[:, :] scores, const int64_t[::1] cell_of, double[:, ::1] values):
-    cdef Py_ssize_t row, column
+def add_rows(
+    const double[:, ::1] scores, const int64_t[::1] cell_of, double[:, ::1] values,
+    uint8_t[::1] used,
+):
+    cdef Py_ssize_t n = scores.shape[0], width = values.shape[1] // LANES, row
     with nogil:
-        for row in range(scores.shape[0]):
-            for column in range(scores.shape[1]):
-                values[cell_of[row], column] += scores[row, column]
+        for row in range(n):
+            prefetch_run(<lanes*>&values[cell_of[min(row + ROWS_AHEAD, n - 1)], 0], width)
+            add_scaled(&values[cell_of[row], 0], 1, &scores[row, 0], scores.shape[1])
+            used[cell_of[row]] = True

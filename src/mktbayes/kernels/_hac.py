@@ -29,6 +29,7 @@ class Cells(NamedTuple):
     first_cell: Ints
     run_period: Ints
     values: Floats
+    used: Ints
 
 
 def spatial_hac(
@@ -138,15 +139,21 @@ def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -
     number, first = number_rows(time)
     times, rank = np.unique(time[first], return_inverse=True)
     period = rank[number]
-    order = core.sort_rows(core.sort_rows(np.arange(len(site)), period, len(times)), site, sites)
-    cell_of, first_run, first_cell, run_period = core.find_runs(
-        order, site, period, sites, len(times)
-    )
+    if sites * len(times) <= 2 * len(site):  # every site gets every period, with no need to sort
+        cell_of, first_run = site * len(times) + period, np.arange(sites + 1)
+        first_cell, run_period = first_run * len(times), np.zeros(sites, np.int64)
+    else:
+        order = core.sort_rows(np.arange(len(site)), period, len(times))
+        order = core.sort_rows(order, site, sites)
+        cell_of, first_run, first_cell, run_period = core.find_runs(
+            order, site, period, sites, len(times)
+        )
     columns = scores.shape[1]
     values = _core.zero_lanes((first_cell[-1], -(-columns // _core.LANES))).reshape(
         first_cell[-1], -1
     )
-    core.add_rows(scores, cell_of, values)
+    used = np.zeros(len(values), np.uint8)
+    core.add_rows(np.ascontiguousarray(scores), cell_of, values, used)
     reach = min(int(lags), 1 << 60)
     window = np.searchsorted(times, times[:, None] + [-reach, reach + 1])
-    return Cells(times, window, first_run, first_cell, run_period, values)
+    return Cells(times, window, first_run, first_cell, run_period, values, used)
