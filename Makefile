@@ -29,6 +29,7 @@ examples: $(VENV)/extra-examples
 	$(BIN)/python examples/complete_journey.py
 	$(BIN)/python examples/rand_panel.py
 	$(BIN)/python examples/favara_imbs.py
+	$(BIN)/python examples/equipment.py
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python bench/run.py $(ARGS)
@@ -36,6 +37,7 @@ bench: $(VENV)/extra-bench
 studies: $(VENV)/built
 	$(BIN)/python bench/changepoint_study.py $(ARGS)
 	$(BIN)/python bench/strategic_study.py
+	$(BIN)/python bench/supply_study.py
 
 clean:
 	rm -rf build $(VENV) src/_core/*.so *.egg-info

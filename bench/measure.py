@@ -173,6 +173,19 @@ def hac(sites, kept):
     }
 
 
+def pricing_comparison():
+    """CPU seconds for four default fits, the three posteriors given prices alone, and the table."""
+    data, began, fits = (
+        mb.supply.simulate(seed=0, supply="common_shocks")[0],
+        time.process_time(),
+        {},
+    )
+    for story in (None, "random_costs", "common_shocks", "varying_elasticity"):
+        model = mb.MonopolyPricing(quantity="units", price="price", cost="cost", supply=story)
+        fits[story] = model.fit(data, seed=1, progress=False)
+    return {"best": mb.compare(fits).index[0], "seconds": time.process_time() - began}
+
+
 def peak_gigabytes():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

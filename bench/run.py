@@ -309,6 +309,12 @@ def hac():
     return lines, {"balanced": balanced, "ragged": ragged, "large": large, "peers": peers}
 
 
+def pricing_comparison():
+    run = measure("pricing_comparison")
+    what = "Four pricing stories on 52 weeks: default fits and `compare`"
+    return [line(what, f"{run['seconds']:.0f} s", "", "", "under a minute")], run
+
+
 ROWS = {
     row.__name__: row
     for row in (
@@ -316,7 +322,7 @@ ROWS = {
         *(tobit, scotch, wide_panel, two_chains),
         *(changepoint, changepoint_growth),
         *(error_correction, error_correction_growth),
-        *(strategic, hac),
+        *(strategic, hac, pricing_comparison),
     )
 }
 

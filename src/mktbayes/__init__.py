@@ -15,18 +15,30 @@ from mktbayes._errors import (
 from mktbayes._version import __version__
 
 if TYPE_CHECKING:
-    from mktbayes import changepoint, error_correction, kernels, priors, strategic, tobit
+    from mktbayes import (
+        changepoint,
+        error_correction,
+        evidence,
+        kernels,
+        priors,
+        strategic,
+        supply,
+        tobit,
+    )
     from mktbayes.changepoint import ChangepointSEM
     from mktbayes.error_correction import HierarchicalECM
+    from mktbayes.evidence import compare
     from mktbayes.regression import HAC, Estimates
     from mktbayes.results import Fit
     from mktbayes.sampling import Progress
     from mktbayes.strategic import StrategicProbit
+    from mktbayes.supply import CobbDouglas, MonopolyPricing
     from mktbayes.tobit import MultivariateProbit, MultivariateTobit
 
 __all__ = [
     "HAC",
     "ChangepointSEM",
+    "CobbDouglas",
     "ConvergenceWarning",
     "CovarianceWarning",
     "DataError",
@@ -36,6 +48,7 @@ __all__ = [
     "HierarchicalECM",
     "IdentificationWarning",
     "InterruptedWarning",
+    "MonopolyPricing",
     "MultivariateProbit",
     "MultivariateTobit",
     "Progress",
@@ -43,24 +56,30 @@ __all__ = [
     "StrategicProbit",
     "__version__",
     "changepoint",
+    "compare",
     "error_correction",
+    "evidence",
     "kernels",
     "priors",
     "strategic",
+    "supply",
     "tobit",
 ]
 
 # Loaded on first use, so that mktbayes.kernels brings in neither pandas nor xarray.
 _HOMES = {
     "ChangepointSEM": "changepoint",
+    "CobbDouglas": "supply",
     "Estimates": "regression",
     "Fit": "results",
     "HAC": "regression",
     "HierarchicalECM": "error_correction",
+    "MonopolyPricing": "supply",
     "MultivariateProbit": "tobit",
     "MultivariateTobit": "tobit",
     "Progress": "sampling",
     "StrategicProbit": "strategic",
+    "compare": "evidence",
 }
 
 

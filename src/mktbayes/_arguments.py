@@ -31,7 +31,7 @@ def truth_value(name: str, value: object) -> bool:
     return bool(value)
 
 
-def check_choice(name: str, value: object, *choices: str) -> None:
+def check_choice(name: str, value: object, *choices: str | None) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
@@ -45,6 +45,16 @@ def check_columns(columns: Mapping[str, object]) -> None:
             raise ValueError(
                 f"{', '.join(columns)} must be different columns, but {column!r} repeats"
             )
+
+
+def column_list(name: str, value: str | Iterable[str] | None) -> tuple[str, ...]:
+    if value is not None and not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be a list of columns, not {value!r}")
+    return () if value is None else (value,) if isinstance(value, str) else tuple(value)
+
+
+def numbered(name: str, columns: Iterable[str]) -> dict[str, str]:
+    return {f"{name}[{i}]": column for i, column in enumerate(columns)}
 
 
 def suggest(name: str, known: Iterable[object]) -> str:

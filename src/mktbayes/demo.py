@@ -1,6 +1,7 @@
 """`python -m mktbayes.demo`: fit each family's simulated data, and print it beside the truth."""
 
 import time
+from dataclasses import replace
 
 import pandas as pd
 import xarray as xr
@@ -67,6 +68,15 @@ def _strategic() -> Shown:
     return model, title, table[["truth", "coef", "se", "low", "high"]]
 
 
+def _supply() -> Shown:
+    data, truth = mb.supply.simulate(seed=1, supply="common_shocks")
+    model = mb.MonopolyPricing(quantity="units", price="price", cost="cost", supply="common_shocks")
+    fit, demand = model.fit(data, seed=1), replace(model, supply=None).fit(data, seed=1)
+    gain = fit.conditional_evidence() - demand.conditional_evidence()
+    title = f"52 weeks of prices. Their story adds {gain.value:.1f} to the log evidence of demand"
+    return model, title, _beside_truth(fit, truth)
+
+
 def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
     table = fit.summary([str(name) for name in truth])
     values = {name: x.item() for name, x in scalars(truth.expand_dims(["chain", "draw"]))}
@@ -76,7 +86,7 @@ def _beside_truth(fit: mb.Fit, truth: xr.Dataset) -> pd.DataFrame:
 
 
 def _main() -> None:
-    for family in [_tobit, _changepoint, _error_correction, _strategic]:
+    for family in [_tobit, _changepoint, _error_correction, _strategic, _supply]:
         began = time.perf_counter()
         model, title, table = family()
         covered = table["truth"].between(table["low"], table["high"]).sum()

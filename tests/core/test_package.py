@@ -10,8 +10,8 @@ from mktbayes import _core
 from mktbayes._resources import cgroup_quota
 
 LAYERS = {"kernels", "panel", "sampling", "results"}
-FAMILIES = {"tobit", "changepoint", "error_correction", "strategic"}
-ABOVE_LAYERS = {"_estimator", "regression"}
+FAMILIES = {"tobit", "changepoint", "error_correction", "strategic", "supply"}
+ABOVE_LAYERS = {"_estimator", "regression", "evidence"}
 
 
 def test_kernels_load_without_pandas_or_xarray_and_print_nothing():

@@ -33,6 +33,16 @@ def strategic(formula="ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost", **op
     return mb.StrategicProbit(formula, **GAME_KEYS | options)
 
 
+def pricing(supply=None, **options):
+    columns = {"quantity": "units", "price": "price", "cost": "cost"}
+    return mb.MonopolyPricing(supply=supply, **columns | options)
+
+
+def cobb_douglas(supply=None, **options):
+    columns = {"output": "customers", "inputs": ["promo", "branches"]}
+    return mb.CobbDouglas(supply=supply, **columns | options)
+
+
 def quick(model, data, **options):
     """Far too short to converge, and not warned of it."""
     defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mktbayes._arguments import check_choice
+from mktbayes._arguments import check_choice, column_list
 from mktbayes._estimator import Estimator
 from mktbayes.error_correction._fit import ErrorCorrectionFit
 from mktbayes.error_correction._identification import (
@@ -21,7 +21,6 @@ from mktbayes.error_correction._observations import read_observations
 from mktbayes.error_correction._priors import Priors
 from mktbayes.error_correction._result import ErrorCorrectionLabeller
 from mktbayes.error_correction._sampler import ErrorCorrectionSampler
-from mktbayes.error_correction._scanner import column_list
 from mktbayes.error_correction._specification import Specification, specify
 from mktbayes.panel import Missing, Table, find_scaling, standardise
 from mktbayes.results import Draws

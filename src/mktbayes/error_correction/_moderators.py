@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_between, check_columns, truth_value
+from mktbayes._arguments import check_between, check_columns, column_list, numbered, truth_value
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats
-from mktbayes.error_correction._scanner import Scanner, column_list, numbered, open_scanner
+from mktbayes.error_correction._scanner import Scanner, open_scanner
 from mktbayes.panel import Missing, read_numbers, unit_rows
 
 

@@ -127,13 +127,3 @@ def open_scanner(
 ) -> Scanner:
     check_choice("missing", missing, "raise", "drop")
     return Scanner(Table(data, keys, columns, missing))
-
-
-def column_list(name: str, value: str | Iterable[str] | None) -> tuple[str, ...]:
-    if value is not None and not isinstance(value, Iterable):
-        raise TypeError(f"{name} must be a list of columns, not {value!r}")
-    return () if value is None else (value,) if isinstance(value, str) else tuple(value)
-
-
-def numbered(name: str, columns: Iterable[str]) -> dict[str, str]:
-    return {f"{name}[{i}]": column for i, column in enumerate(columns)}

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_choice, check_columns, truth_value
+from mktbayes._arguments import check_choice, check_columns, numbered, truth_value
 from mktbayes.error_correction._pairs import PairTerms
-from mktbayes.error_correction._scanner import numbered
 from mktbayes.panel import Terms
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
-from mktbayes._arguments import check_columns, whole_number
+from mktbayes._arguments import check_columns, column_list, numbered, whole_number
 from mktbayes._types import Floats, Ints
-from mktbayes.error_correction._scanner import column_list, numbered, open_scanner
+from mktbayes.error_correction._scanner import open_scanner
 from mktbayes.panel import Missing, Terms, standard
 
 LEAST_FREEDOM = 10

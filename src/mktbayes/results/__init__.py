@@ -1,7 +1,7 @@
 """Labelled draws and what is made of them. Internal, but for `Fit`: the families use it."""
 
 from mktbayes.results._arrays import flat, require_unit_draws, row_blocks
-from mktbayes.results._diagnostics import check_convergence, hdis, scalars
+from mktbayes.results._diagnostics import check_convergence, ess, hdis, r_hat, scalars
 from mktbayes.results._fit import Draws, Fit
 from mktbayes.results._labels import Variables, symmetric, unpack_lower
 from mktbayes.results._plots import panels, whole_ticks
@@ -12,9 +12,11 @@ __all__ = [
     "Fit",
     "Variables",
     "check_convergence",
+    "ess",
     "flat",
     "hdis",
     "panels",
+    "r_hat",
     "require_unit_draws",
     "row_blocks",
     "scalars",

@@ -1,0 +1,59 @@
+"""The supply models' priors. They are fixed, because the evidence of the inputs rests on them."""
+
+from dataclasses import dataclass, fields
+
+from mktbayes._arguments import check_between
+from mktbayes.priors import InverseWishart
+
+DIFFUSE = InverseWishart(scale=0.0005, extra_df=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PricingPriors:
+    """Priors of `MonopolyPricing`. The defaults are those of Otter, Gilbride and Allenby.
+
+    Parameters
+    ----------
+    coef_sd
+        Of the centred normal on the intercept, the elasticity, each control and any log cost.
+    variance_shape, variance_scale
+        Of the inverse gamma on each variance.
+    """
+
+    coef_sd: float = 10.0
+    variance_shape: float = 3.0
+    variance_scale: float = 0.2
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            check_between(entry.name, getattr(self, entry.name), 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CobbDouglasPriors:
+    """Priors of `CobbDouglas`. Every normal is centred on zero.
+
+    Parameters
+    ----------
+    intercept_sd, shadow_price_sd, log_error_sd
+        On the log intercept or its mean, on each log shadow price, and on the log of the error sd.
+    exponent_sd
+        On each exponent, before the model's constraints cut it.
+    spread_scale
+        Of the half-normal on the sd of the units' log intercepts.
+    allocation_cov
+        On the allocation errors' covariance.
+    """
+
+    intercept_sd: float = 10.0
+    shadow_price_sd: float = 10.0
+    log_error_sd: float = 5.0
+    exponent_sd: float = 1.0
+    spread_scale: float = 1.0
+    allocation_cov: InverseWishart = DIFFUSE
+
+    def __post_init__(self) -> None:
+        for entry in fields(self)[:-1]:
+            check_between(entry.name, getattr(self, entry.name), 0)
+        if not isinstance(self.allocation_cov, InverseWishart):
+            raise TypeError("allocation_cov must be a mktbayes.priors.InverseWishart")

@@ -1,0 +1,118 @@
+"""Simulated data from each supply story, with the paper's values."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mktbayes._arguments import check_choice, whole_number
+from mktbayes._types import Floats
+from mktbayes.supply._pricing_layout import STORIES
+
+INPUTS = ["promo", "branches"]
+
+
+def optimal_inputs(
+    exponents: ArrayLike, shadow_prices: ArrayLike, intercept: ArrayLike = 1
+) -> Floats:
+    """The Cobb-Douglas inputs at which each one's marginal product is its shadow price.
+
+    A shadow price is an input's price times the budget's multiplier. The inputs run along the last
+    axis of the first two arguments, and all else broadcasts.
+    """
+    exponents, prices = np.asarray(exponents, float), np.asarray(shadow_prices, float)
+    scale, slack = np.asarray(intercept, float)[..., None], 1 - exponents.sum(-1, keepdims=True)
+    if not all((values > 0).all() for values in (exponents, prices, scale, slack)):
+        raise ValueError(
+            "An optimum needs positive arguments, and exponents that sum to under one."
+        )
+    ratios = exponents / prices
+    return np.asarray(ratios * (scale * (ratios**exponents).prod(-1, keepdims=True)) ** (1 / slack))
+
+
+def simulate(
+    *,
+    seed: int | None = None,
+    model: Literal["pricing", "cobb_douglas"] = "pricing",
+    supply: str | None = "default",
+    rows: int | None = None,
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    """Simulate one of Otter, Gilbride and Allenby's studies.
+
+    Parameters
+    ----------
+    seed
+        Fixes the data.
+    model, supply
+        `MonopolyPricing` or `CobbDouglas`, and its story: by default "random_costs" or
+        "fixed_effects". With None the firm does not optimise, and demand is inelastic.
+        "random_effects" has almost no allocation error.
+    rows
+        By default 52 weeks, or 21 regions.
+
+    Returns
+    -------
+    data
+        Columns `units`, `price` and `cost`; or `customers`, `promo` and `branches`.
+    truth
+        The generating values, named as in that model's `posterior`.
+    """
+    check_choice("model", model, "pricing", "cobb_douglas")
+    pricing = model == "pricing"
+    stories = STORIES if pricing else (None, "fixed_effects", "random_effects")
+    supply = stories[1] if supply == "default" else supply
+    check_choice("supply", supply, *stories)
+    rows = (52 if pricing else 21) if rows is None else whole_number("rows", rows, least=1)
+    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    return (_prices if pricing else _regions)(rng, supply, rows)
+
+
+def _prices(
+    rng: np.random.Generator, supply: str | None, weeks: int
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    truth = {"intercept": 1.0, "elasticity": -2.0 if supply else -0.7, "demand_variance": 0.1}
+    truth |= {"supply_variance": 0.1} if supply else {}
+    cost = rng.gamma(30, 1 / 15, weeks)
+    demand_error, cost_error = rng.normal(0, 0.1**0.5, (2, weeks))
+    shock = rng.normal(0, 0.5**0.5, weeks) * (supply == "common_shocks")
+    elasticity = np.full(weeks, truth["elasticity"])
+    if supply == "common_shocks":
+        truth["shock_variance"] = 0.5
+    if supply == "varying_elasticity":
+        truth["elasticity_variance"] = 0.15
+        pool = rng.normal(-2, 0.15**0.5, 4 * weeks)
+        elasticity = pool[pool < -1][:weeks]
+    if supply:
+        price = cost * elasticity / (1 + elasticity) * np.exp(cost_error + shock)
+    else:
+        price = rng.gamma(30, 1 / 15, weeks)
+    units = np.exp(1 + elasticity * np.log(price) + demand_error + shock)
+    return pd.DataFrame({"units": units, "price": price, "cost": cost}), xr.Dataset(truth)
+
+
+def _regions(
+    rng: np.random.Generator, supply: str | None, count: int
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    exponents, log_prices = np.exp([-1.5, -1.5]), np.array([-0.35, 0.05])
+    mean, spread, error_sd = np.log(5), 0.0, 1.0
+    if supply == "random_effects":  # intercepts with a mean of 4.8 and a variance of 2
+        spread, error_sd = np.log1p(2 / 4.8**2) ** 0.5, 1e-3
+        mean = np.log(4.8) - spread**2 / 2
+    intercepts = np.exp(rng.normal(mean, spread, count))
+    errors = rng.normal(0, error_sd, (count, 2))
+    truth: dict[str, Any] = {
+        "log_intercept": mean,
+        "exponent": ("input", exponents),
+        "error_sd": 1.0,
+    }
+    truth |= {"log_intercept_sd": spread} if spread else {}
+    inputs = np.exp(1 + 1.5 * errors)
+    if supply:
+        inputs = optimal_inputs(exponents, np.exp(log_prices + errors), intercepts)
+        truth["log_shadow_price"] = "input", log_prices
+        truth["allocation_cov"] = ("input", "input_2"), error_sd**2 * np.eye(2)
+    customers = intercepts * (inputs**exponents).prod(axis=1) + rng.normal(size=count)
+    data = pd.DataFrame({"customers": customers} | dict(zip(INPUTS, inputs.T, strict=True)))
+    return data, xr.Dataset(truth, dict.fromkeys(["input", "input_2"][: 1 + bool(supply)], INPUTS))

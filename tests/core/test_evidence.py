@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal, special, stats
+
+import mktbayes as mb
+from mktbayes.evidence import Evidence, bridge_sampling, gelfand_dey, newton_raftery
+
+ESTIMATORS = [bridge_sampling, gelfand_dey]
+SHAPES = np.array([3.0, 8.0, 20.0])
+KNOWN = special.gammaln(SHAPES).sum()
+
+
+def log_gammas(points):
+    """Skewed, and its integral is a product of gamma functions."""
+    return (SHAPES * points - np.exp(points)).sum(axis=-1)
+
+
+def sticky_draws(seed, count=1500, stickiness=0.8):
+    noise = np.random.default_rng(seed).normal(size=(2, count + 50, 3))
+    normal = signal.lfilter([np.sqrt(1 - stickiness**2)], [1, -stickiness], noise, axis=1)[:, 50:]
+    return np.log(special.gammaincinv(SHAPES, special.ndtr(normal)))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_errors_match_the_spread_over_seeds_of_autocorrelated_draws(estimator):
+    found = [estimator(sticky_draws(seed), log_gammas, seed=seed) for seed in range(80)]
+    z = np.array([(own.value - KNOWN) / own.se for own in found])
+    assert abs(z.mean()) < 0.4
+    assert 0.75 < z.std() < 1.25
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_bounded_support_is_allowed_for(estimator):
+    draws = np.abs(np.random.default_rng(0).normal(size=6000))
+    found = estimator(draws, lambda x: -(x[0] ** 2) / 2 if x[0] > 0 else -np.inf, vectorised=False)
+    assert abs(found.value - np.log(np.pi / 2) / 2) < 4 * found.se < 0.05
+
+
+@settings(max_examples=8)
+@given(st.sampled_from(ESTIMATORS), st.floats(-1e5, 1e5), st.sampled_from([1e-9, 1e6]))
+def test_constants_and_units_pass_through(estimator, constant, unit):
+    draws = sticky_draws(0, 500, 0)
+    found = estimator(draws * unit, lambda points: log_gammas(points / unit) + constant)
+    expected = estimator(draws, log_gammas).value + constant + 3 * np.log(unit)
+    assert found.value == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_chains_in_different_modes_are_not_trusted(estimator):
+    draws = np.random.default_rng(0).normal([[[-6]], [[6]]], size=(2, 500, 1))
+    with pytest.warns(mb.ConvergenceWarning, match="cannot be trusted: the chains disagree"):
+        found = estimator(draws, lambda x: stats.norm.logpdf(np.abs(x[:, 0]), 6))
+    assert not mb.compare({"two modes": found}).trusted.item()
+
+
+def test_the_harmonic_mean_always_warns():
+    with pytest.warns(mb.ConvergenceWarning, match="harmonic mean"):
+        found = newton_raftery(np.log([1, 2, 4]) - 5000)
+    assert found.value == pytest.approx(np.log(12 / 7) - 5000)
+    assert np.isnan(found.se)
+
+
+@pytest.mark.parametrize(
+    ("draws", "density", "message"),
+    [
+        (sticky_draws(0)[:, :9], log_gammas, "too few"),
+        (sticky_draws(0)[..., [0, 1, 1]], log_gammas, "Parameter 2 .* follows from"),
+        (sticky_draws(0) * np.nan, log_gammas, "draws must be finite"),
+        (sticky_draws(0), np.sum, "vectorised=False"),
+        (sticky_draws(0), lambda x: log_gammas(x) * np.nan, "log_density is nan"),
+        (sticky_draws(0), lambda x: log_gammas(x) - np.inf, "not from it"),
+    ],
+)
+def test_bad_arguments_are_refused(draws, density, message):
+    with pytest.raises(ValueError, match=message):
+        bridge_sampling(draws, density)
+
+
+def test_compare_ranks_and_calls_ties():
+    joint, supply = Evidence(-30, 0.04, "bridge"), Evidence(-20, 0.03, "bridge")
+    models = {"poor": Evidence(-15, 0.01, "bridge"), "close": Evidence(-10.1, 0.05, "bridge")}
+    table = mb.compare(models | {"best": joint - supply})
+    assert table.index.tolist() == ["best", "close", "poor"]
+    assert table.tie.tolist() == [True, True, False]
+    np.testing.assert_allclose(table.difference_se, [0, 0.05 * 2**0.5, np.hypot(0.05, 0.01)])
+    np.testing.assert_allclose(table.probability, special.softmax([0, -0.1, -5]))
+    assert not mb.compare(models).tie.any()
+    with pytest.raises(TypeError, match="'x' is a float"):
+        mb.compare({"x": 1.0})

@@ -1,0 +1,22 @@
+import pytest
+
+from support.joint import failures, is_caught, variants
+from support.supply_joint import SABOTAGED, VARIANTS
+
+
+@pytest.mark.parametrize("name", variants(VARIANTS, "varying elasticity", "random effects"))
+def test_the_sweep_keeps_the_joint_distribution(name):
+    assert not failures(VARIANTS[name])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["varying elasticity", "random effects"])
+def test_so_does_the_portable_build(name, monkeypatch):
+    monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
+    assert not failures(VARIANTS[name])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SABOTAGED)
+def test_a_slightly_wrong_prior_is_caught(name):
+    assert is_caught(SABOTAGED[name])

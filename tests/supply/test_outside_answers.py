@@ -1,0 +1,114 @@
+import json
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from scipy.special import logsumexp
+
+import mktbayes as mb
+from mktbayes.priors import InverseWishart
+from mktbayes.supply._pricing_layout import PricingLayout
+from mktbayes.supply._sampler import log_density
+from support import supply_twin as twin
+from support.fitting import pricing, quick
+from support.joint import variants
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+STORIES = ["none", "random_costs", "common_shocks", "varying_elasticity"]
+
+
+@pytest.mark.filterwarnings("error::mktbayes.ConvergenceWarning")
+@pytest.mark.parametrize("source", variants(STORIES, "none"))
+def test_default_settings_give_the_known_evidence(public_data, source):
+    known = json.loads((public_data / "pricing_evidence.json").read_text())[source]
+    data = mb.supply.simulate(seed=0, supply=None if source == "none" else source)[0]
+    for story in STORIES:
+        fit = pricing(None if story == "none" else story).fit(data, seed=1, progress=False)
+        assert fit.conditional_evidence().value == pytest.approx(known[story][0], abs=0.1)
+        assert fit.conditional_evidence("gelfand_dey").value == pytest.approx(
+            known[story][0], abs=0.3
+        )
+
+
+@pytest.mark.parametrize(
+    ("elasticity", "variance", "supply_variance"),
+    [(-2, 0.15, 0.1), (-20, 0.1, 0.05), (-0.8, 0.3, 0.4), (-1.3, 0.01, 0.003), (-4, 3, 0.01)],
+)
+def test_the_elasticities_quadrature_follows_the_parameters(
+    elasticity, variance, supply_variance, each_build
+):
+    rng = np.random.default_rng(0)
+    each = np.minimum(rng.normal(elasticity, variance**0.5, 3), -1.05)
+    margin = np.log(each / (1 + each)) + rng.normal(0, supply_variance**0.5, 3)
+    values = np.column_stack([1 + each * (margin + 1) + rng.normal(0, 0.3, 3), margin + 1, margin])
+    layout = PricingLayout.of(values, np.ones(3, bool), "varying_elasticity", False, twin.PRICING)
+    variances = np.array([supply_variance, variance, 0.09])
+    point = [elasticity, *np.log(variances[:2]), 1 + elasticity * layout.centre[0], np.log(0.09)]
+    expected = stats.norm.logpdf([1, elasticity], 0, 1.5).sum()
+    expected += (stats.invgamma.logpdf(variances, 4, scale=0.6) + np.log(variances)).sum()
+    b = -1 - np.geomspace(40, 1e-7, 200_001)
+    for quantity, price, own in values:
+        density = stats.norm.pdf(b, elasticity, variance**0.5) * stats.norm.pdf(
+            quantity, 1 + b * price, 0.3
+        )
+        density *= stats.norm.pdf(own, np.log(b / (1 + b)), supply_variance**0.5)
+        expected += np.log(integrate.simpson(density, x=b))
+    assert log_density(layout, np.array(point)) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(("story", "inputs"), [(0, 2), (1, 2), (2, 2), (2, 3), (3, 2)])
+def test_the_cobb_douglas_evidence_matches_averaging_over_the_prior(story, inputs):
+    """On three ordinary rows and with narrow priors, where that plain average is precise."""
+    priors = replace(
+        twin.PRODUCTION, exponent_sd=0.25, allocation_cov=InverseWishart(scale=6, extra_df=8)
+    )
+    values = np.array([[0.9, -1.6, -2.9, -2], [0.1, -3.1, -1.9, -3], [0.7, -2.2, -2.4, -1.2]])
+    values, rng = values[:, : 1 + inputs], np.random.default_rng(story)
+    draws = twin.draw_production(rng, story, inputs, 60_000 if story == 3 else 300_000, priors)
+    logs = twin.production_likelihoods(draws, values)
+    alone, both = (np.exp(own - logsumexp(own)) for own in logs)
+    expected, error = logsumexp(logs[1]) - logsumexp(logs[0]), np.linalg.norm(both - alone)
+    model = mb.CobbDouglas(
+        output="customers", inputs=list("abc"[:inputs]), positive=story == 1, priors=priors,
+        supply=[None, None, "fixed_effects", "random_effects"][story],
+    )  # fmt: skip
+    found = quick(model, twin.region_table(values), draws=4000, tune=500).conditional_evidence()
+    assert np.hypot(error, found.se) < 0.04
+    assert abs(found.value - expected) < 4 * np.hypot(error, found.se)
+
+
+def test_the_general_estimators_match_mcmcpack(public_data):
+    oracle = json.loads((public_data / "oracles.json").read_text())["peer"]
+    data = pd.read_csv(public_data / "equipment.csv")
+    y, *x = np.log(data[["value_added", "capital", "labor"]].to_numpy().T / data.firms.to_numpy())
+    x, rng, variance, draws = np.column_stack([y**0, *x]), np.random.default_rng(0), 0.1, []
+    for _ in range(4000):
+        cov = np.linalg.inv(x.T @ x / variance + 0.1 * np.eye(3))
+        coef = cov @ x.T @ y / variance + np.linalg.cholesky(cov) @ rng.normal(size=3)
+        variance = (0.1 + np.square(y - x @ coef).sum() / 2) / rng.gamma(2 + len(y) / 2)
+        draws.append([*coef, variance])
+
+    def density(points):
+        coef, variance = points[:, :3], np.abs(points[:, 3:])
+        prior = stats.norm.logpdf(coef, 0, 10**0.5).sum(axis=1)
+        prior += stats.invgamma.logpdf(points[:, 3], 2, scale=0.1)
+        return prior + stats.norm.logpdf(y, coef @ x.T, variance**0.5).sum(axis=1)
+
+    known = oracle["equipment_marginal_likelihood"]["log_marginal_likelihood"]
+    for estimator in (mb.evidence.bridge_sampling, mb.evidence.gelfand_dey):
+        found = estimator(draws[100:], density)
+        assert abs(found.value - known) < 4 * found.se < 0.15
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("script", "table"), [("tuna.py", "tuna.csv"), ("equipment.py", "equipment.csv")]
+)
+def test_the_examples_run(public_data, script, table, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [script, str(public_data / table)])
+    runpy.run_path(str(EXAMPLES / script), run_name="__main__")
+    assert "log_evidence" in capsys.readouterr().out
