@@ -195,7 +195,7 @@ def test_increasing_returns_are_annealed_to_a_corner_and_said_so(regions):
 def test_increasing_returns_reject_both_supply_stories():
     data = simulate(seed=0, model="cobb_douglas", rows=60)[0]
     data["customers"] = data.promo**0.9 * data.branches**0.6 + np.random.default_rng(0).normal(
-        size=21
+        size=60
     )
     stories = None, "fixed_effects", "random_effects"
     table = mb.compare({str(s): quick(cobb_douglas(s), data, **LONGER) for s in stories})
