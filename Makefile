@@ -36,6 +36,7 @@ bench: $(VENV)/extra-bench
 
 studies: $(VENV)/built
 	$(BIN)/python bench/changepoint_study.py $(ARGS)
+	$(BIN)/python bench/changepoint_choice.py
 	$(BIN)/python bench/strategic_study.py
 	$(BIN)/python bench/supply_study.py
 

@@ -1,21 +1,28 @@
 """The changepoint model's result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from mktbayes._arguments import check_between, check_choice, truth_value, whole_number
+from mktbayes._resources import resolve_cores
 from mktbayes._types import Floats, Ints
-from mktbayes.changepoint import _plots, _predict, _tables
+from mktbayes.changepoint import _evidence, _plots, _predict, _tables
 from mktbayes.changepoint._event_study import event_study
+from mktbayes.changepoint._marginal import Marginal
 from mktbayes.changepoint._result import ChangepointLabeller
-from mktbayes.changepoint._sampler import error_prior, response_time_sd
+from mktbayes.changepoint._sampler import error_prior, make_sampler, response_time_sd
 from mktbayes.changepoint._unit_draws import gather_draws
+from mktbayes.evidence import Evidence
+from mktbayes.evidence._estimators import ESTIMATORS
 from mktbayes.panel import Missing
-from mktbayes.results import Draws, Fit, require_unit_draws
+from mktbayes.results import Draws, Fit, leave_one_out, require_unit_draws
+from mktbayes.sampling import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +40,64 @@ class ChangepointFit(Fit):
     def __init__(self, model: Any, draws: Draws, bound: ChangepointLabeller, **facts: Any) -> None:
         posterior = draws.posterior
         super().__init__(
-            model, draws._replace(posterior=posterior.drop_vars("stage_share")), **facts
+            model,
+            draws._replace(posterior=posterior.drop_vars(["stage_share", "kernel_draws"])),
+            **facts,
         )
         self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
         self._spec, self._seen, self._coef = bound.spec, bound.seen, bound.coef
+        self._kernel_draws = posterior["kernel_draws"].to_numpy()
+        self._of = _evidence.subject(bound.seen, bound.coef)
+
+    def evidence(
+        self, method: str = "bridge", *, draws: int = 4000, cores: int | None = None
+    ) -> Evidence:
+        """The log marginal likelihood of the outcomes, and of the doses if they have an equation.
+
+        It covers any moderators with a latent instrument too. The fit's seed fixes the result.
+
+        Parameters
+        ----------
+        method
+            "bridge", "gelfand_dey", or "newton_raftery", which always warns.
+        draws
+            The most of the posterior's to use, over all chains and evenly spaced.
+        cores
+            The most threads to use, or None for all that the process may.
+        """
+        check_choice("method", method, *ESTIMATORS, "newton_raftery")
+        with one_blas_thread():
+            marginal, points, _ = self._marginal(draws)
+            found = _evidence.estimate(
+                marginal, points, self.stage_shares, method, self.seed, resolve_cores(cores)
+            )
+        return replace(found, _of=self._of, _changepoints=self._spec.changepoints)
+
+    def log_likelihood(self, *, draws: int = 4000, cores: int | None = None) -> xr.DataArray:
+        """By chain, draw and unit, with the unit's own variables integrated out: see `evidence`."""
+        with one_blas_thread():
+            marginal, points, kept = self._marginal(draws)
+            found = _evidence.unit_likelihoods(marginal, points, self.seed, resolve_cores(cores))
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"][kept]}
+        units = {"unit": self._seen.units.rename("unit")}
+        return xr.DataArray(found, coords | units, ("chain", "draw", "unit"), "log_likelihood")
+
+    def loo(self, *, draws: int = 4000, cores: int | None = None) -> pd.DataFrame:
+        """Leave-one-unit-out, by Pareto-smoothed importance sampling: `elpd` and `pareto_k`.
+
+        The sum of `elpd` compares models. A unit whose k is over 0.7 is warned of.
+        """
+        return leave_one_out(self.log_likelihood(draws=draws, cores=cores))
+
+    def _weigh(self, method: str) -> Evidence:
+        return self.evidence(method)
+
+    def _marginal(self, draws: int) -> tuple[Marginal, Floats, slice]:
+        chains, count = self._kernel_draws.shape[:2]
+        kept = slice(None, None, -(-chains * count // whole_number("draws", draws, least=1)))
+        sampler = make_sampler(self._spec, self._seen, self._coef, self.model.priors)
+        marginal = Marginal(sampler, self._seen)
+        return marginal, marginal.free(self._kernel_draws[:, kept]), kept
 
     def predict(
         self,

@@ -87,6 +87,7 @@ class ChangepointLabeller:
             "varying", (between + between.swapaxes(-1, -2)) / 2, "covariance"
         )
         variables["stage_share"] = (*DRAW, "stage"), parts["stage_share"]
+        variables["kernel_draws"] = (*DRAW, "kernel_value"), draws
         dataset = self._dataset(variables).assign_attrs(period=self.seen.calendar.period)
         if moderators == 1:
             return dataset

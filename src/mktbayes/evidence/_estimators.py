@@ -110,6 +110,9 @@ def gelfand_dey(
     return _judged(value, se, "gelfand_dey", halves.doubts)
 
 
+ESTIMATORS = {"bridge": bridge_sampling, "gelfand_dey": gelfand_dey}
+
+
 def newton_raftery(log_likelihoods: ArrayLike) -> Evidence:
     """The harmonic mean of the likelihood over posterior draws. It always warns, and has no error.
 

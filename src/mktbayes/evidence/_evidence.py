@@ -30,6 +30,7 @@ class Evidence:
     _of: str | None = field(
         default=None, repr=False
     )  # a digest of the data that it is a density of
+    _changepoints: int = field(default=0, repr=False)
 
     def __sub__(self, other: "Evidence") -> "Evidence":
         if not isinstance(other, Evidence):

@@ -1,7 +1,14 @@
 """Labelled draws and what is made of them. Internal, but for `Fit`: the families use it."""
 
 from mktbayes.results._arrays import flat, require_unit_draws, row_blocks
-from mktbayes.results._diagnostics import check_convergence, ess, hdis, r_hat, scalars
+from mktbayes.results._diagnostics import (
+    check_convergence,
+    ess,
+    hdis,
+    leave_one_out,
+    r_hat,
+    scalars,
+)
 from mktbayes.results._fit import Draws, Fit
 from mktbayes.results._labels import Variables, symmetric, unpack_lower
 from mktbayes.results._plots import panels, whole_ticks
@@ -15,6 +22,7 @@ __all__ = [
     "ess",
     "flat",
     "hdis",
+    "leave_one_out",
     "panels",
     "r_hat",
     "require_unit_draws",

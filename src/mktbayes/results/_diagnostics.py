@@ -14,6 +14,7 @@ from mktbayes._errors import ConvergenceWarning, warn
 from mktbayes._types import Floats
 
 R_HAT_LIMIT = 1.01
+PARETO_LIMIT = 0.7
 ESS_PER_CHAIN = 100
 CHECKED = 2000  # draws a chain, at least
 FEWEST_DRAWS = 8  # for diagnostics of any kind
@@ -94,6 +95,22 @@ def hdis(draws: Floats, prob: float) -> tuple[Floats, Floats]:
         return draws[0], draws[0]
     ends = _stats().hdi(np.ascontiguousarray(np.moveaxis(draws, 0, -1)), prob, axis=-1)
     return ends[..., 0], ends[..., 1]
+
+
+def leave_one_out(log_likelihood: xr.DataArray) -> pd.DataFrame:
+    """From chain x draw x unit."""
+    if log_likelihood[..., 0].size < 100:
+        raise ValueError("Leaving one out needs at least 100 draws.")
+    elpd, shape, _ = _stats().loo(log_likelihood.to_numpy(), chain_axis=0, draw_axis=1)
+    table = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, log_likelihood.get_index("unit"))
+    if (poor := ~(table["pareto_k"] <= PARETO_LIMIT)).any():
+        warn(
+            f"Pareto's k is over {PARETO_LIMIT} for {poor.sum()} of {len(poor)} units, first "
+            f"{poor.idxmax()}. Each sways the fit too much to be left out without refitting, so "
+            "its elpd is likely too high.",
+            ConvergenceWarning,
+        )
+    return table
 
 
 def geweke_z(draws: Floats) -> float:

@@ -8,14 +8,13 @@ import numpy as np
 
 from mktbayes._arguments import check_between, check_choice, suggest, truth_value
 from mktbayes._types import Floats
-from mktbayes.evidence import Evidence, bridge_sampling, gelfand_dey, newton_raftery
+from mktbayes.evidence import Evidence, newton_raftery
+from mktbayes.evidence._estimators import ESTIMATORS
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 from mktbayes.sampling import check_settings
 from mktbayes.supply._allocation import Allocation, Response, allocate
 from mktbayes.supply._model import Bound, without_points
 from mktbayes.supply._sampler import Layout, draw_points, log_demand, log_density
-
-ESTIMATORS = {"bridge": bridge_sampling, "gelfand_dey": gelfand_dey}
 
 
 class SupplyFit(Fit):
@@ -60,6 +59,9 @@ class SupplyFit(Fit):
                 self._supply_points = draw_points(alone, settings, cores)
             found -= estimate(alone, self._supply_points)
         return replace(found, _of=self._of)
+
+    def _weigh(self, method: str) -> Evidence:
+        return self.conditional_evidence(method)
 
 
 class CobbDouglasFit(SupplyFit):
