@@ -81,6 +81,16 @@ def test_the_cobb_douglas_evidence_matches_averaging_over_the_prior(story, input
     assert abs(found.value - expected) < 4 * np.hypot(error, found.se)
 
 
+@pytest.mark.long
+def test_a_fits_errors_match_the_spread_over_seeds():
+    data = mb.supply.simulate(seed=0)[0]
+    fits = [quick(pricing("common_shocks"), data, draws=800, tune=400, seed=s) for s in range(50)]
+    for method in ("bridge", "gelfand_dey"):
+        found = [fit.conditional_evidence(method) for fit in fits]
+        values, errors = np.array([(own.value, own.se) for own in found]).T
+        assert 0.7 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.3
+
+
 def test_the_general_estimators_match_mcmcpack(public_data):
     oracle = json.loads((public_data / "oracles.json").read_text())["peer"]
     data = pd.read_csv(public_data / "equipment.csv")

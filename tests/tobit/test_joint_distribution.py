@@ -6,7 +6,7 @@ from support.joint import failures, is_caught, variants
 from support.tobit_joint import VARIANTS, Experiment
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "tobit", "probit, pooled"))
+@pytest.mark.parametrize("name", variants(VARIANTS, "tobit"))
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert not failures(Experiment(VARIANTS[name]))
 

@@ -31,6 +31,7 @@ def fit_heckman(folder, oracle):
     return table, pd.Series(gaps)
 
 
+@pytest.mark.long
 def test_rand_hie_matches_the_published_heckman_fit(public_data, oracles):
     oracle = oracles["published"]["heckman_randhie"]
     with pytest.warns(mb.IdentificationWarning, match="no variable of its own"):
