@@ -7,6 +7,8 @@
 # The coordinates are the elasticity's; then the supply side's: the mean markup if the cost is
 # unknown, and the logs of its variances; then the demand side's: the mean log quantity, the
 # controls' coefficients, and the log of its variance. A model of prices alone ends before those.
+# Prices tell only the sum of the shock's and the supply error's variance, so those two take the
+# logs of their sum and of their ratio. That change has a Jacobian of one.
 
 cdef enum:
     DEMAND_ONLY, RANDOM_COSTS, COMMON_SHOCKS, VARYING_ELASTICITY
@@ -56,7 +58,7 @@ cdef struct Market:
 cdef double pricing_density(void* pointer, const double* point) noexcept nogil:
     cdef Pricing* own = <Pricing*>pointer
     cdef Market at = Market(point[0], 0, 0, 1, 1, 0, point)
-    cdef double value = 0, markup = 0
+    cdef double value = 0, markup = 0, logged
     cdef const double* rest = point + 1
     if own.story == RANDOM_COSTS or own.story == COMMON_SHOCKS:
         if not fabs(point[0]) < FARTHEST:
@@ -69,9 +71,15 @@ cdef double pricing_density(void* pointer, const double* point) noexcept nogil:
         if own.cost_unknown:
             at.log_cost, rest = rest[0] - markup, rest + 1
             value += log_normal(at.log_cost * at.log_cost, own.coef_var, 1)
-        value += read_variance(own, &rest, &at.supply_var)
-        if own.story != RANDOM_COSTS:
-            value += read_variance(own, &rest, &at.extra_var)
+        if own.story == COMMON_SHOCKS:
+            logged = rest[0] - log1p(exp(rest[1]))
+            value += read_variance(own, logged, &at.supply_var)
+            value += read_variance(own, logged + rest[1], &at.extra_var)
+        else:
+            value += read_variance(own, rest[0], &at.supply_var)
+        if own.story == VARYING_ELASTICITY:
+            value += read_variance(own, rest[1], &at.extra_var)
+        rest += 1 if own.story == RANDOM_COSTS else 2
     if own.with_demand:
         at.coef = rest + 1
         at.intercept = rest[0] - at.elasticity * own.centre[0]
@@ -80,8 +88,7 @@ cdef double pricing_density(void* pointer, const double* point) noexcept nogil:
             at.intercept * at.intercept + dot(at.coef, at.coef, own.controls), own.coef_var,
             1 + own.controls,
         )
-        rest += 1 + own.controls
-        value += read_variance(own, &rest, &at.demand_var)
+        value += read_variance(own, rest[1 + own.controls], &at.demand_var)
     if not isfinite(value):
         return -INFINITY
     if own.story == VARYING_ELASTICITY:
@@ -89,12 +96,8 @@ cdef double pricing_density(void* pointer, const double* point) noexcept nogil:
     return value + normal_likelihood(own, &at, markup)
 
 
-cdef inline double read_variance(
-    const Pricing* own, const double** rest, double* out
-) noexcept nogil:
+cdef inline double read_variance(const Pricing* own, double logged, double* out) noexcept nogil:
     """Returns the inverse gamma's density of its log."""
-    cdef double logged = rest[0][0]
-    rest[0] += 1
     if not fabs(logged) < FARTHEST:
         return -INFINITY
     out[0] = exp(logged)

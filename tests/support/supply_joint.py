@@ -47,6 +47,8 @@ class Pricing:
         point = [np.log(excess) if layout.story in (1, 2) else elasticity]
         point += [truth["log_cost"] + np.log1p(1 / excess)] if cost_unknown else []
         variances = np.log([value for name, value in truth.items() if "variance" in name])
+        if supply == "common_shocks":
+            variances[1:] = np.logaddexp(*variances[1:]), variances[2] - variances[1]
         level = truth["intercept"] + layout.centre @ [elasticity, *coef]
         after = run(rng, layout, [*point, *variances[1:], level, *coef, variances[0]])[0]
         return self.statistics(truth, values), self.statistics(after, values)

@@ -12,7 +12,7 @@ from mktbayes.supply._sampler import in_lanes, mask_in_lanes
 
 STORIES = (None, "random_costs", "common_shocks", "varying_elasticity")
 VARIANCES = ((), ("supply",), ("supply", "shock"), ("supply", "elasticity"))
-VARYING = 3
+COMMON_SHOCKS, VARYING = 2, 3
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ class PricingLayout:
         centre = [elasticity if self.story == VARYING else np.log(-1 - elasticity)]
         centre += [margin.mean()] * self.cost_unknown
         centre += [np.log(margin.var() / 2 + floor)] * len(VARIANCES[self.story])
+        if self.story == COMMON_SHOCKS:
+            centre[-2:] = centre[-1] + np.log(2), 0
         blocks: list[Any] = [loose * np.eye(len(centre))]
         if self.with_demand:
             centre, blocks = [*centre, *coef[1:], np.log(variance)], [*blocks, root[1:, 1:], loose]
@@ -92,6 +94,8 @@ class PricingLayout:
             if self.story == VARYING:
                 excess = np.log1p(np.exp(excess.clip(-100, 100)))
             supply["log_cost"] = rest.pop(0) - np.log1p(1 / excess)
+        if self.story == COMMON_SHOCKS:
+            rest[:2] = rest[0] - np.logaddexp(0, rest[1]), rest[0] - np.logaddexp(0, -rest[1])
         supply |= {f"{name}_variance": np.exp(rest.pop(0)) for name in VARIANCES[self.story]}
         level, *coef, variance = rest
         intercept = level - np.stack([elasticity, *coef], axis=-1) @ self.centre
