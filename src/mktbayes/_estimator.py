@@ -7,12 +7,11 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 import xarray as xr
 
-from mktbayes._arguments import check_choice
 from mktbayes._errors import InterruptedWarning, SamplingError, warn
 from mktbayes._resources import resolve_cores
 from mktbayes._types import Floats
 from mktbayes._version import __version__
-from mktbayes.panel import Missing, Scaling, Table
+from mktbayes.panel import Missing, Scaling, Table, resolve_missing
 from mktbayes.results import Draws, Fit, check_convergence
 from mktbayes.sampling import (
     ProgressOption,
@@ -112,8 +111,7 @@ class Estimator(ABC, Generic[FitType]):
         """
         settings = check_settings(draws, tune, thin, chains, seed, unit_draws)
         cores = resolve_cores(cores)
-        missing = self.missing if missing is None else missing
-        check_choice("missing", missing, "raise", "drop")
+        missing = resolve_missing(missing, self.missing)
         with one_blas_thread():
             table = self._read(data, missing)
             sampler, labeller = self._prepare(table)

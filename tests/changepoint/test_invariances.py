@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from mktbayes.sampling import Chain, check_settings
-from support.fitting import assert_same_draws, changepoint, quick
+from support.fitting import assert_a_restart_changes_nothing, assert_same_draws, changepoint, quick
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::mktbayes.IdentificationWarning", "ignore:For .* treated units"
@@ -44,14 +43,7 @@ def test_nor_do_the_cores():
 
 def test_a_chain_restarted_from_its_arrays_goes_on_as_before(firms):
     model = changepoint(**FULL)
-    sampler = model._prepare(model._read(firms, "raise"))[0]
-    whole, broken = (Chain(sampler, check_settings(20, 10, 1, 1, 5, 8), 0) for _ in range(2))
-    whole.advance(whole.open(1), 30)
-    for _ in range(10):
-        broken.state = {name: values.copy() for name, values in broken.state.items()}
-        broken.advance(broken.open(1), 3)
-    np.testing.assert_array_equal(whole.draws, broken.draws)
-    np.testing.assert_array_equal(whole.record.unit_mean, broken.record.unit_mean)
+    assert_a_restart_changes_nothing(model, firms)
 
 
 TIMES = {

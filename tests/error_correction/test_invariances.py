@@ -7,8 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from mktbayes.sampling import Chain, check_settings
-from support.fitting import assert_same_draws, error_correction, quick
+from support.fitting import (
+    assert_a_restart_changes_nothing,
+    assert_same_draws,
+    error_correction,
+    quick,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Gaps cost")
 FULL = {"own": "depth", "cross": "gap(depth)", "controls": "feature", "exog": "I(week % 4)"}
@@ -42,14 +46,7 @@ def test_nor_do_the_cores(each_build):
 
 def test_a_chain_restarted_from_its_arrays_goes_on_as_before(scanner):
     model = error_correction(**FULL)
-    sampler = model._prepare(model._read(scanner, "raise"))[0]
-    whole, broken = (Chain(sampler, check_settings(20, 10, 1, 1, 5, 8), 0) for _ in range(2))
-    whole.advance(whole.open(1), 30)
-    for _ in range(10):
-        broken.state = {name: values.copy() for name, values in broken.state.items()}
-        broken.advance(broken.open(1), 3)
-    np.testing.assert_array_equal(whole.draws, broken.draws)
-    np.testing.assert_array_equal(whole.record.unit_mean, broken.record.unit_mean)
+    assert_a_restart_changes_nothing(model, scanner)
 
 
 @settings(max_examples=10)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import mktbayes as mb
 from mktbayes.supply import optimal_inputs, simulate
-from support.fitting import cobb_douglas, pricing, quick
+from support.fitting import assert_a_restart_changes_nothing, cobb_douglas, pricing, quick
 
 LONGER = {"draws": 600, "tune": 400}
 
@@ -230,3 +230,8 @@ def test_collinear_controls_in_huge_units_leave_the_elasticity_alone(weeks):
         for names in (["tv", "radio"], ["tv", "radio", "both"])
     )
     assert abs(two["mean"] - three["mean"]) < 4 * np.hypot(two.mcse, three.mcse)
+
+
+def test_a_chain_restarted_from_its_arrays_goes_on_as_before(weeks, regions):
+    assert_a_restart_changes_nothing(pricing("varying_elasticity"), weeks)
+    assert_a_restart_changes_nothing(cobb_douglas("random_effects"), regions)

@@ -2,9 +2,11 @@
 
 import warnings
 
+import numpy as np
 import xarray as xr
 
 import mktbayes as mb
+from mktbayes.sampling import Chain, check_settings
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 
@@ -55,3 +57,14 @@ def assert_same_draws(one, other):
     xr.testing.assert_equal(one.posterior, other.posterior)
     xr.testing.assert_equal(one.units, other.units)
     xr.testing.assert_equal(one.unit_means, other.unit_means)
+
+
+def assert_a_restart_changes_nothing(model, data):
+    sampler = model._prepare(model._read(data, "raise"))[0]
+    whole, broken = (Chain(sampler, check_settings(20, 10, 1, 1, 5, 8), 0) for _ in range(2))
+    whole.advance(whole.open(1), 30)
+    for _ in range(10):
+        broken.state = {name: values.copy() for name, values in broken.state.items()}
+        broken.advance(broken.open(1), 3)
+    np.testing.assert_array_equal(whole.draws, broken.draws)
+    np.testing.assert_array_equal(whole.record.unit_mean, broken.record.unit_mean)

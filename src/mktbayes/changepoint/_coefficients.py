@@ -13,9 +13,7 @@ from mktbayes._errors import DataError
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import Scaling, find_redundant, find_scaling, standard, standardise
-
-INTERCEPT = "Intercept"
+from mktbayes.panel import INTERCEPT, Scaling, find_redundant, find_scaling, standard, standardise
 
 
 @dataclass(frozen=True)
@@ -126,10 +124,8 @@ def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) 
         return Scaling(found.centre * centre, found.spread).with_constant()
 
     for design in (seen.terms, seen.instruments, seen.moderators):
-        if design and INTERCEPT in design.names:
-            raise DataError(
-                f"{INTERCEPT!r} is the constant's name in the results. Rename the column."
-            )
+        if design:
+            design.check_names()
     random = np.array([True, *(term in spec.random for term in seen.terms.terms)])
     outcome = find_scaling(seen.response[:, None])
     positive = seen.dose[seen.dose > 0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -56,12 +57,7 @@ def estimate(
     one, other = (marginal.log_likelihoods(trial, rng, cores) for _ in range(2))
     noise = float(np.square(one - other).sum(axis=1).mean() / 2)
 
-    def log_density(at: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            prior = marginal.read(at).log_prior
-        total = prior + marginal.log_likelihoods(at, rng, cores, summed=True)
-        return np.where(np.isnan(total), -np.inf, total)
-
+    log_density = partial(marginal.log_density, rng=rng, cores=cores)
     found = ESTIMATORS[method](points, log_density, seed=seed)
     doubts = [f"simulating the likelihood adds a variance of {noise:.2f}"] * (noise > MOST_NOISE)
     if marginal.rows.times and shares.min() < RARE_STAGE:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from mktbayes.changepoint._sampler import error_prior, make_sampler, response_ti
 from mktbayes.changepoint._unit_draws import gather_draws
 from mktbayes.evidence import Evidence
 from mktbayes.evidence._estimators import ESTIMATORS
-from mktbayes.panel import Missing
+from mktbayes.panel import Missing, resolve_missing
 from mktbayes.results import Draws, Fit, leave_one_out, require_unit_draws
 from mktbayes.sampling import one_blas_thread
 
@@ -47,7 +48,6 @@ class ChangepointFit(Fit):
         self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
         self._spec, self._seen, self._coef = bound.spec, bound.seen, bound.coef
         self._kernel_draws = posterior["kernel_draws"].to_numpy()
-        self._of = _evidence.subject(bound.seen, bound.coef)
 
     def evidence(
         self, method: str = "bridge", *, draws: int = 4000, cores: int | None = None
@@ -88,6 +88,10 @@ class ChangepointFit(Fit):
         The sum of `elpd` compares models. A unit whose k is over 0.7 is warned of.
         """
         return leave_one_out(self.log_likelihood(draws=draws, cores=cores))
+
+    @cached_property
+    def _of(self) -> str:
+        return _evidence.subject(self._seen, self._coef)
 
     def _weigh(self, method: str) -> Evidence:
         return self.evidence(method)
@@ -131,8 +135,7 @@ class ChangepointFit(Fit):
             "raise" or "drop", in place of the model's own setting.
         """
         check_between("prob", prob, 0, 1)
-        missing = self.model.missing if missing is None else missing
-        check_choice("missing", missing, "raise", "drop")
+        missing = resolve_missing(missing, self.model.missing)
         draws = gather_draws(self, self._coef)
         if data is None:
             rows = _predict.fitted_rows(self._seen)

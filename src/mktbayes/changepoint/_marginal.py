@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from mktbayes.sampling import CovariancePrior
 
 LOG_TWO_PI = math.log(2 * math.pi)
 MOST_CELLS, VALUES_A_CALL = 200_000, 40_000
+SAMPLES = 4  # the fewest for a unit
 NOISE = 0.03  # the variance that simulation should add to the whole log likelihood
 
 
@@ -122,14 +124,26 @@ class Marginal:
         return np.exp(free)[..., None] * np.eye(len(apart)), np.asarray(density)
 
     def log_likelihoods(
+        self, points: Floats, rng: np.random.Generator, cores: int, samples: int = SAMPLES
+    ) -> Floats:
+        """point x unit. Each likelihood is exact, or unbiased."""
+        return self._in_blocks(lambda at, by_unit: by_unit, points, rng, cores, samples)
+
+    def log_density(self, points: Floats, rng: np.random.Generator, cores: int) -> Floats:
+        """Of prior times likelihood."""
+        found = self._in_blocks(
+            lambda at, by_unit: at.log_prior + by_unit.sum(axis=1), points, rng, cores, SAMPLES
+        )
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def _in_blocks(
         self,
+        keep: Callable[[Parameters, Floats], Floats],
         points: Floats,
         rng: np.random.Generator,
         cores: int,
-        summed: bool = False,
-        samples: int = 4,
+        samples: int,
     ) -> Floats:
-        """point x unit, or `summed` over the units. Each likelihood is exact, or unbiased."""
         parts = slices(len(points), VALUES_A_CALL // len(self.design))
         streams = rng.integers(2**64, size=(len(parts), _core.STREAM_WORDS), dtype=np.uint64)
 
@@ -137,8 +151,7 @@ class Marginal:
             with np.errstate(all="ignore"):
                 at = self.read(points[parts[number]])
                 found = self._likelihoods(at, samples, streams[number])
-            found = np.where(found < np.inf, found, -np.inf)
-            return found.sum(axis=1) if summed else found
+                return keep(at, np.where(found < np.inf, found, -np.inf))
 
         return np.concatenate(map_threads(work, range(len(parts)), cores))
 

@@ -13,7 +13,7 @@ from mktbayes.error_correction._markets import market_draws, market_slices
 from mktbayes.error_correction._observations import cross_series
 from mktbayes.error_correction._pairs import select_pairs
 from mktbayes.error_correction._result import HORIZONS, ErrorCorrectionLabeller
-from mktbayes.panel import Missing
+from mktbayes.panel import Missing, resolve_missing
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 
 if TYPE_CHECKING:
@@ -211,8 +211,7 @@ class ErrorCorrectionFit(Fit):
             "raise" or "drop", in place of the model's own setting.
         """
         check_between("prob", prob, 0, 1)
-        missing = self.model.missing if missing is None else missing
-        check_choice("missing", missing, "raise", "drop")
+        missing = resolve_missing(missing, self.model.missing)
         rng = np.random.default_rng(self.seed if seed is None else whole_number("seed", seed, 0))
         units = require_unit_draws(self)
         if data is None:

@@ -8,9 +8,8 @@ import pandas as pd
 from mktbayes._errors import ConvergenceWarning, DataError, DataWarning, IdentificationWarning, warn
 from mktbayes._types import Bools, Floats
 from mktbayes.error_correction._observations import Observations
-from mktbayes.error_correction._result import INTERCEPT
 from mktbayes.error_correction._specification import Specification
-from mktbayes.panel import check_rank, standard
+from mktbayes.panel import INTERCEPT, check_rank, standard
 
 NEAR_UNIT_ROOT = 0.98
 
@@ -20,10 +19,7 @@ def check_design(seen: Observations) -> None:
     designs = {"exog": seen.exog._replace(values=exog), "own": seen.own, "cross": seen.cross}
     for name, design in designs.items():
         if design:
-            if INTERCEPT in design.names:
-                raise DataError(
-                    f"{INTERCEPT!r} is the constant's name in the results. Rename the column."
-                )
+            design.check_names()
             values = standard(design.values)
             check_rank(values.T @ values, [INTERCEPT, *design.names], f"{name}=")
 

@@ -11,11 +11,10 @@ from mktbayes._types import Bools, Floats, Ints
 from mktbayes.error_correction._layout import Mix
 from mktbayes.error_correction._observations import Observations
 from mktbayes.error_correction._specification import Specification
-from mktbayes.panel import Scaling
+from mktbayes.panel import INTERCEPT, Scaling
 from mktbayes.results import Variables, symmetric, unpack_lower
 
 HORIZONS = ("immediate", "long_run")
-INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)

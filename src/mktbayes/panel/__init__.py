@@ -3,7 +3,7 @@
 from mktbayes.panel._calendar import Calendar, find_calendar
 from mktbayes.panel._collinearity import check_rank, find_redundant
 from mktbayes.panel._columns import column_names
-from mktbayes.panel._formula import Design, Equation, Terms, parse_equation, read_numbers
+from mktbayes.panel._formula import INTERCEPT, Design, Equation, Terms, parse_equation, read_numbers
 from mktbayes.panel._keys import Key, check_unique, encode_key, find_known, sort_order, unit_rows
 from mktbayes.panel._scaling import (
     Scaling,
@@ -13,9 +13,10 @@ from mktbayes.panel._scaling import (
     varies,
     with_constant,
 )
-from mktbayes.panel._table import Missing, Table
+from mktbayes.panel._table import Missing, Table, resolve_missing
 
 __all__ = [
+    "INTERCEPT",
     "Calendar",
     "Design",
     "Equation",
@@ -34,6 +35,7 @@ __all__ = [
     "find_scaling",
     "parse_equation",
     "read_numbers",
+    "resolve_missing",
     "sort_order",
     "standard",
     "standardise",

@@ -18,6 +18,7 @@ from mktbayes._types import Floats, Ints
 from mktbayes.panel._expressions import Expression, evaluate
 from mktbayes.panel._table import Table
 
+INTERCEPT = "Intercept"
 NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[$€£¥]?\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
 DATE_AS_TEXT = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 TIMES = ("date", "time", "period")  # how pandas' names for their types begin
@@ -31,6 +32,12 @@ class Design(NamedTuple):
     names: list[str]
     terms: list[frozenset[str]]  # the factors of the term that each column belongs to
     coding: Any = None  # formulaic's record of levels and centres, for evaluating new rows alike
+
+    def check_names(self) -> None:
+        if INTERCEPT in self.names:
+            raise DataError(
+                f"{INTERCEPT!r} is the constant's name in the results. Rename the column."
+            )
 
     def columns_for(self, frame: pd.DataFrame, columns: list[int]) -> Floats:
         """Some of the columns, for rows that have only the variables of those."""

@@ -7,12 +7,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from mktbayes._arguments import check_choice
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Bools, Ints
 from mktbayes.panel._columns import read_column, take
 
 Missing = Literal["raise", "drop"]
 ROWS_NAMED = 3
+
+
+def resolve_missing(given: Missing | None, default: Missing) -> Missing:
+    """A call's `missing=`, or else its model's."""
+    missing = default if given is None else given
+    check_choice("missing", missing, "raise", "drop")
+    return missing
 
 
 class Table:

@@ -3,11 +3,10 @@
 from mktbayes.regression._covariance import HAC, Cov, Curvature, check_cov, hac_arguments
 from mktbayes.regression._estimates import Estimates
 from mktbayes.regression._least_squares import LinearEstimates
-from mktbayes.regression._sample import INTERCEPT, Sample, Standard, standard_design
+from mktbayes.regression._sample import Sample, Standard, standard_design
 
 __all__ = [
     "HAC",
-    "INTERCEPT",
     "Cov",
     "Curvature",
     "Estimates",

@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import Design, Table, check_rank, find_scaling, standardise
-
-INTERCEPT = "Intercept"
+from mktbayes.panel import INTERCEPT, Design, Table, check_rank, find_scaling, standardise
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,7 @@ class Standard(NamedTuple):
 
 
 def standard_design(design: Design, where: str) -> Standard:
-    if INTERCEPT in design.names:
-        raise DataError(f"{INTERCEPT!r} is the constant's name in the results. Rename the column.")
+    design.check_names()
     scaling, names = find_scaling(design.values).with_constant(), [INTERCEPT, *design.names]
     values = standardise(design.values, scaling)
     check_rank(values.T @ values, names, where)

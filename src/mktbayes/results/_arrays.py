@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from mktbayes._threads import slices
 from mktbayes._types import Floats
 from mktbayes.results._fit import Fit
 
@@ -9,8 +10,7 @@ VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays
 
 
 def row_blocks(rows: int, draws: int) -> list[slice]:
-    size = max(1, VALUES_AT_ONCE // draws)
-    return [slice(first, first + size) for first in range(0, rows, size)]
+    return slices(rows, VALUES_AT_ONCE // draws)
 
 
 def flat(variable: xr.DataArray) -> Floats:

@@ -9,7 +9,15 @@ import numpy as np
 
 from mktbayes._arguments import check_choice, check_columns
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import Equation, Missing, Table, Terms, encode_key, parse_equation
+from mktbayes.panel import (
+    Equation,
+    Missing,
+    Table,
+    Terms,
+    encode_key,
+    parse_equation,
+    resolve_missing,
+)
 from mktbayes.regression import Sample
 
 
@@ -39,8 +47,7 @@ class GameModel:
         return (self.market, *([] if self.time is None else [self.time]), self.player)
 
     def _open(self, data: Any, formulas: Sequence[Terms], missing: Missing | None) -> Table:
-        missing = self.missing if missing is None else missing
-        check_choice("missing", missing, "raise", "drop")
+        missing = resolve_missing(missing, self.missing)
         return Table(data, self._keys, [v for terms in formulas for v in terms.variables], missing)
 
     def _sample(self, data: Any, games: "Games") -> Sample:

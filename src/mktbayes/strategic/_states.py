@@ -69,16 +69,14 @@ def state_variables(
     calendar = find_calendar(table, time, table.rows)
     numbers = {name: read_numbers(table, name) for name in [*names, *columns_of(shares)]}
     kept = table.kept[games.rows]
-    rows, game = games.rows[kept], games.game[kept]
+    games = games._replace(rows=games.rows[kept], game=games.game[kept])
+    rows, rivals = games.rows, games.rivals_sum
     acted = numbers[ad][rows]
     table.reject(rows[(acted != 0) & (acted != 1)], f"{ad!r} is neither 0 nor 1", "Recode it.")
     brands, period = encode_key(table, player, rows), calendar.count(table, time, rows)
     weight = share_weights(table, rows, brands, shares)[brands.codes]
     playing = ~np.isin(brands.codes, _places(brands.labels, non_players, player))
     table.report_drops()
-
-    def rivals(values: Floats) -> Floats:
-        return np.asarray(np.bincount(game, values)[game] - values)
 
     now = {name: numbers[name][rows] for name in names}
     against = {ad: rivals(acted * playing)}

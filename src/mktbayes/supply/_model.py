@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from mktbayes._arguments import check_choice
 from mktbayes._errors import ConvergenceWarning, DataError, warn
 from mktbayes._estimator import Estimator
 from mktbayes._types import Bools, Floats, Ints
-from mktbayes.panel import Missing, Scaling, Table, read_numbers
+from mktbayes.panel import Missing, Scaling, Table, read_numbers, resolve_missing
 from mktbayes.results import Draws, Fit, ess, r_hat
 from mktbayes.sampling import check_settings
 from mktbayes.supply._sampler import Layout, SupplySampler, draw_points, log_demand
@@ -120,8 +119,7 @@ class SupplyModel(Estimator[FitType]):
         if self.supply is None:
             raise ValueError("holdout tests a supply story, so the model needs supply=.")
         settings = check_settings(draws, tune, 1, chains, seed, 0)
-        missing = self.missing if missing is None else missing
-        check_choice("missing", missing, "raise", "drop")
+        missing = resolve_missing(missing, self.missing)
         table = self._read(data, missing)
         if isinstance(held_out, pd.Series) and not held_out.index.equals(table.index):
             raise ValueError("held_out has another index than the table. Give it the same one.")
