@@ -64,6 +64,26 @@ def tobit(seed):
     return one_chain(mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit()[0], seed)
 
 
+def tobit_prediction():
+    """CPU seconds for the large panel, with 1,000 draws, and the memory that each call adds."""
+    data, formulas = workloads.wide_tobit()
+    fit = mb.MultivariateTobit(*formulas, **KEYS).fit(data, draws=10, tune=10, **ONE_CHAIN)
+    # The cost does not depend on the draws' values, so ten are repeated.
+    fit.posterior, fit.units = (
+        part.isel(draw=np.arange(1000) % 10).assign_coords(draw=np.arange(1000))
+        for part in (fit.posterior, fit.units)
+    )
+    halves = data.query("week <= 100"), data.query("week > 100")
+    found = {"held_gigabytes": (fit.units.nbytes + data.memory_usage().sum()) / 1e9}
+    for name, call in [("predict", fit.predict), ("decompose", partial(fit.decompose, *halves))]:
+        began = time.process_time()
+        tracemalloc.start()
+        call(cores=1)
+        found[name] = time.process_time() - began, tracemalloc.get_traced_memory()[1] / 1e9
+        tracemalloc.stop()
+    return found
+
+
 def scotch(seed, path):
     data = pd.read_csv(path).reset_index().melt("index", var_name="brand", value_name="bought")
     return one_chain(

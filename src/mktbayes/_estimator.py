@@ -116,13 +116,13 @@ class Estimator(ABC, Generic[FitType]):
             table = self._read(data, missing)
             sampler, labeller = self._prepare(table)
             n_dropped, n_rows = table.report_drops(), len(table.rows)
-            del table
             run = run_chains(sampler, settings, cores, progress)
             if run.stopped_by and not any(chain.record.draws for chain in run.chains):
                 raise run.stopped_by
             fit = self._make_fit(
                 labeller,
                 _collect(run, labeller),
+                data=table.frame(),
                 seed=settings.seed,
                 interrupted=run.stopped_by is not None,
                 n_rows=n_rows,

@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 
 from mktbayes._arguments import check_columns, column_list, numbered, whole_number
-from mktbayes._types import Floats, Ints
 from mktbayes.error_correction._scanner import open_scanner
-from mktbayes.panel import Missing, Terms, standard
-
-LEAST_FREEDOM = 10
+from mktbayes.panel import Missing, Terms
+from mktbayes.regression import unit_root_test
 
 
 def unit_roots(
@@ -80,30 +77,8 @@ def unit_roots(
         series, np.split(seasons, np.cumsum([len(s) for s in series])[:-1]), strict=True
     ):
         values, period = logs[scanner.rows[places]], scanner.period[places]
-        steps = np.random.default_rng(seed).normal(size=(len(period), simulations))
-        walks = (steps * np.sqrt(np.diff(period, prepend=period[0]))[:, None]).cumsum(axis=0)
-        basis = orth(standard(np.hstack([own, values[:, 1:]])), 1e-9)
-        weeks, found = _dickey_fuller(np.hstack([values[:, :1], walks]), basis, period, lags)
-        p_value = np.mean(found <= found[0]) if np.isfinite(found[0]) else np.nan
-        results.append((weeks, found[0], p_value, p_value <= 0.05))
+        terms_of = np.hstack([own, values[:, 1:]])
+        test = unit_root_test(values[:, 0], terms_of, period, lags, simulations, seed)
+        results.append((*test, test.p_value <= 0.05))
     names = ["weeks", "statistic", "p_value", "stationary"]
     return pd.concat([keys, pd.DataFrame(results, columns=names)], axis=1)
-
-
-def _dickey_fuller(series: Floats, basis: Floats, period: Ints, lags: int) -> tuple[int, Floats]:
-    """The rows used, and the t statistic of each column's residual from an orthonormal basis."""
-    level = series - basis @ (basis.T @ series)
-    rows = np.arange(lags + 1, len(period))
-    rows = rows[period[rows] - period[rows - lags - 1] == lags + 1]
-    freedom = len(rows) - lags - 1
-    if freedom - basis.shape[1] < LEAST_FREEDOM or np.abs(level[:, 0]).max() < 1e-9:
-        return len(rows), np.full(series.shape[1], np.nan)
-    change = np.diff(level, axis=0, prepend=0)
-    columns = [*(change[rows - lag] for lag in range(1, lags + 1)), level[rows - 1], change[rows]]
-    with np.errstate(all="ignore"):
-        for first in range(lags + 1):  # Gram-Schmidt, on all the series at once
-            unit = columns[first] / np.linalg.norm(columns[first], axis=0)
-            for later in range(first + 1, lags + 2):
-                along = (unit * columns[later]).sum(axis=0)
-                columns[later] = columns[later] - along * unit
-        return len(rows), along / np.linalg.norm(columns[-1], axis=0) * np.sqrt(freedom)

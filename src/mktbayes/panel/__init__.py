@@ -1,8 +1,9 @@
 """From a user's table to checked arrays. Internal: the families use it."""
 
-from mktbayes.panel._calendar import Calendar, find_calendar
+from mktbayes.panel._calendar import Calendar, find_calendar, read_times
 from mktbayes.panel._collinearity import check_rank, find_redundant
-from mktbayes.panel._columns import column_names
+from mktbayes.panel._columns import column_names, has_column
+from mktbayes.panel._expressions import Expression, called, column_of
 from mktbayes.panel._formula import INTERCEPT, Design, Equation, Terms, parse_equation, read_numbers
 from mktbayes.panel._keys import Key, check_unique, encode_key, find_known, sort_order, unit_rows
 from mktbayes.panel._scaling import (
@@ -20,21 +21,26 @@ __all__ = [
     "Calendar",
     "Design",
     "Equation",
+    "Expression",
     "Key",
     "Missing",
     "Scaling",
     "Table",
     "Terms",
+    "called",
     "check_rank",
     "check_unique",
     "column_names",
+    "column_of",
     "encode_key",
     "find_calendar",
     "find_known",
     "find_redundant",
     "find_scaling",
+    "has_column",
     "parse_equation",
     "read_numbers",
+    "read_times",
     "resolve_missing",
     "sort_order",
     "standard",

@@ -42,7 +42,7 @@ class Calendar:
         """The period of each of `rows`, none of them null, in a column of times."""
         if not len(rows):
             return np.empty(0, dtype=np.int64)
-        kind, times = _read_times(table, name, rows)
+        kind, times = read_times(table, name, rows)
         if kind != {"month": "date", "microsecond": "date"}.get(self.tick, self.tick):
             mine = "date" if self.tick in ("month", "microsecond") else self.tick
             raise DataError(
@@ -61,7 +61,7 @@ class Calendar:
 
 def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
     """Numbers and Periods count as they stand. Dates count in the longest step that fits all."""
-    kind, times = _read_times(table, name, rows)
+    kind, times = read_times(table, name, rows)
     times = times.drop_duplicates().sort_values()
     if kind == "number":
         _check_numbers(name, times.to_numpy())
@@ -86,7 +86,7 @@ def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
     return Calendar(tick, int(ticks[0]), step, zone)
 
 
-def _read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
+def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
     """Their kind, and the times as whole numbers, dates or Periods."""
     times = table.take(name, rows)
     if isinstance(times.dtype, pd.CategoricalDtype):

@@ -21,6 +21,12 @@ def column_names(data: Any) -> list[Any]:
     return list(data.column_names if arrow else data.columns)
 
 
+def has_column(data: Any, name: str) -> bool:
+    return name in column_names(data) or (
+        isinstance(data, pd.DataFrame) and name in data.index.names
+    )
+
+
 def read_column(data: Any, name: str) -> pd.Series:
     names = column_names(data)
     if isinstance(data, pd.DataFrame) and name not in names and name in data.index.names:

@@ -31,17 +31,17 @@ class Expression:
 
     def check(self) -> None:
         for node in ast.walk(self.tree):
-            if ACROSS_ROWS.fullmatch(_called(node)):
+            if ACROSS_ROWS.fullmatch(called(node)):
                 raise ValueError(
-                    f"{_called(node)}() in {self.text!r} does not know the panel's keys. Make the "
+                    f"{called(node)}() in {self.text!r} does not know the panel's keys. Make the "
                     "column within each unit first, with groupby."
                 )
 
     def check_for_new_rows(self) -> None:
         for node in ast.walk(self.tree):
-            if OVER_ROWS.fullmatch(_called(node)):
+            if OVER_ROWS.fullmatch(called(node)):
                 raise DataError(
-                    f"{_called(node)}() in {self.text!r} would change with the rows. Fit with "
+                    f"{called(node)}() in {self.text!r} would change with the rows. Fit with "
                     "center() or scale(), which keep their values, or with a number in its place."
                 )
 
@@ -56,16 +56,23 @@ class Expression:
         return list(_columns(self.tree, numeric=True))
 
     @property
+    def label_variables(self) -> list[str]:
+        """Those that are coded or compared, so that their mean cannot stand in for them."""
+        nodes = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare) or called(n) == "C"]
+        others = set(self.variables) - set(self.numeric_variables)
+        return [*(name for node in nodes for name in _columns(node)), *others]
+
+    @property
     def labels(self) -> ast.expr:
         """Of a categorical factor, what gives its labels: x in C(x)."""
         tree = self.tree
-        return tree.args[0] if isinstance(tree, ast.Call) and _called(tree) == "C" else tree
+        return tree.args[0] if isinstance(tree, ast.Call) and called(tree) == "C" else tree
 
     def adds_truth_values(self, frame: pd.DataFrame) -> bool:
         """pandas takes True + True for True."""
 
         def truth(node: ast.expr) -> bool:
-            name = _column(node)
+            name = column_of(node)
             return isinstance(node, ast.Compare) or (name in frame and frame[name].dtype == bool)
 
         sums = [n for n in ast.walk(self.tree) if isinstance(n, ast.BinOp)]
@@ -79,7 +86,7 @@ class Expression:
         return [
             part
             for part in (inner if pooling else [self.tree])
-            if _column(part) is None and not any(map(_pools, ast.walk(part)))
+            if column_of(part) is None and not any(map(_pools, ast.walk(part)))
         ]
 
 
@@ -89,41 +96,41 @@ def evaluate(part: ast.expr, frame: pd.DataFrame) -> Any:
         return eval(compile(ast.Expression(part), "<formula>", "eval"), names)
 
 
-def _called(node: ast.AST) -> str:
+def called(node: ast.AST) -> str:
     function = node.func if isinstance(node, ast.Call) else None
     return str(getattr(function, "id", getattr(function, "attr", "")))
 
 
 def _pools(node: ast.AST) -> bool:
-    name = _called(node)
+    name = called(node)
     stateful = getattr(TRANSFORMS.get(name), "__is_stateful_transform__", False)
     return name == "C" or (stateful and name != "Q")
 
 
-def _column(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and _called(node) == "Q" and node.args:
+def column_of(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
         return str(getattr(node.args[0], "value", ""))
     return node.id if isinstance(node, ast.Name) else None
 
 
 def _columns(node: ast.AST, numeric: bool = False) -> Iterator[str]:
-    if (name := _column(node)) is not None:
+    if (name := column_of(node)) is not None:
         yield name
         return
-    if numeric and (isinstance(node, ast.Compare | ast.Attribute) or _called(node) == "C"):
+    if numeric and (isinstance(node, ast.Compare | ast.Attribute) or called(node) == "C"):
         return
     children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Attribute) and _column(node.value) in ("np", "contr"):
+    if isinstance(node, ast.Attribute) and column_of(node.value) in ("np", "contr"):
         children = []
     elif isinstance(node, ast.Call):
         # Not columns: the function, a contrast as in C(x, Sum), and a type as in x.astype(float).
-        options = {"C": TRANSFORMS, "astype": vars(builtins)}.get(_called(node), {})
-        data = node.args[:1] if _called(node) == "C" else []
+        options = {"C": TRANSFORMS, "astype": vars(builtins)}.get(called(node), {})
+        data = node.args[:1] if called(node) == "C" else []
         children = [
             child
             for child in children
             if not (child is node.func and isinstance(child, ast.Name))
-            and (child in data or _column(getattr(child, "value", child)) not in options)
+            and (child in data or column_of(getattr(child, "value", child)) not in options)
         ]
     for child in children:
         yield from _columns(child, numeric)

@@ -33,6 +33,9 @@ class Design(NamedTuple):
     terms: list[frozenset[str]]  # the factors of the term that each column belongs to
     coding: Any = None  # formulaic's record of levels and centres, for evaluating new rows alike
 
+    def without_rows(self) -> "Design":
+        return self._replace(values=self.values[:0].copy())
+
     def check_names(self) -> None:
         if INTERCEPT in self.names:
             raise DataError(
@@ -91,6 +94,10 @@ class Terms:
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for e in self._expressions() for name in e.variables))
+
+    @property
+    def label_variables(self) -> list[str]:
+        return [name for e in self._expressions() for name in e.label_variables]
 
     @property
     def terms(self) -> dict[frozenset[str], str]:

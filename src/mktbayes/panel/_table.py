@@ -51,6 +51,12 @@ class Table:
         keys = pd.DataFrame({key: self.take(key, rows) for key in self.keys})
         return keys.set_axis(self.index[rows])
 
+    def frame(self) -> pd.DataFrame:
+        """All that was read, dropped rows too. It shares memory where pandas copies on write."""
+        frame = pd.DataFrame(self.columns, copy=False)
+        frame.index = self.index
+        return frame
+
     def reject(self, rows: Ints, problem: str, remedy: str) -> None:
         """Raise if there are any `rows`."""
         if len(rows):

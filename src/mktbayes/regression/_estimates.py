@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from mktbayes._arguments import check_between
 from mktbayes._errors import CovarianceWarning, IdentificationWarning, warn
@@ -19,7 +19,9 @@ COLLAPSED = 0.2
 
 
 class Estimates(ABC):
-    """What every estimator that is not sampled returns. Tests and intervals use the normal.
+    """What every estimator that is not sampled returns.
+
+    Tests and intervals use the normal, but for the classical errors of a single time series.
 
     Attributes
     ----------
@@ -60,6 +62,11 @@ class Estimates(ABC):
     @abstractmethod
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The summary's title and facts."""
+
+    @property
+    def _freedom(self) -> float:
+        """Of the t distribution behind tests and intervals."""
+        return np.inf
 
     def _warn(self, message: str, category: type[Warning]) -> None:
         """The summary repeats it."""
@@ -114,12 +121,12 @@ class Estimates(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(2 * ndtr(-self.tvalues.abs()))
+        return pd.Series(2 * stdtr(self._freedom, -self.tvalues.abs()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at significance level `alpha`. Columns 0 and 1 have their two ends."""
         check_between("alpha", alpha, 0, 1)
-        reach = ndtri(1 - alpha / 2) * self.bse
+        reach = stdtrit(self._freedom, 1 - alpha / 2) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -128,8 +135,9 @@ class Estimates(ABC):
         rows = f"{self.nobs:,}" + f" ({self.n_dropped:,} dropped)" * bool(self.n_dropped)
         facts = {"Rows": rows, **facts, "Covariance": self._covariance.label}
         ends = self.conf_int(alpha)
+        ratio = "z" if np.isinf(self._freedom) else "t"
         table = pd.DataFrame(
-            {"coef": self.params, "se": self.bse, "z": self.tvalues, "p_value": self.pvalues}
+            {"coef": self.params, "se": self.bse, ratio: self.tvalues, "p_value": self.pvalues}
             | {"low": ends[0], "high": ends[1]}
         )
         return Summary(title, facts, table, [*self._notes, *self._covariance.notes])

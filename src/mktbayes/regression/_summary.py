@@ -6,7 +6,7 @@ from textwrap import fill
 
 import pandas as pd
 
-FORMATS = {"z": "{:.2f}", "p_value": "{:.3f}"}
+FORMATS = {"z": "{:.2f}", "t": "{:.2f}", "p_value": "{:.3f}"}
 
 
 @dataclass(frozen=True, repr=False)

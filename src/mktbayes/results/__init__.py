@@ -1,6 +1,6 @@
 """Labelled draws and what is made of them. Internal, but for `Fit`: the families use it."""
 
-from mktbayes.results._arrays import flat, require_unit_draws, row_blocks
+from mktbayes.results._arrays import central_interval, flat, require_unit_draws, row_blocks
 from mktbayes.results._diagnostics import (
     check_convergence,
     ess,
@@ -18,6 +18,7 @@ __all__ = [
     "Draws",
     "Fit",
     "Variables",
+    "central_interval",
     "check_convergence",
     "ess",
     "flat",

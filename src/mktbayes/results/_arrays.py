@@ -1,5 +1,6 @@
 """Draws as plain arrays, for working out what follows from them."""
 
+import numpy as np
 import xarray as xr
 
 from mktbayes._threads import slices
@@ -11,6 +12,17 @@ VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays
 
 def row_blocks(rows: int, draws: int) -> list[slice]:
     return slices(rows, VALUES_AT_ONCE // draws)
+
+
+def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
+    """Along the last axis, which is sorted in place. That is quicker than np.quantile."""
+    draws.sort()
+    ends = []
+    for share in ((1 - prob) / 2, (1 + prob) / 2):
+        place = share * (draws.shape[-1] - 1)
+        low, high = draws[..., int(place)], draws[..., int(np.ceil(place))]
+        ends.append(low + place % 1 * (high - low))
+    return ends[0], ends[1]
 
 
 def flat(variable: xr.DataArray) -> Floats:

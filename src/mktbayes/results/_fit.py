@@ -44,7 +44,15 @@ class Fit:
     """
 
     def __init__(
-        self, model: Any, draws: Draws, *, seed: int, interrupted: bool, n_rows: int, n_dropped: int
+        self,
+        model: Any,
+        draws: Draws,
+        *,
+        data: pd.DataFrame,
+        seed: int,
+        interrupted: bool,
+        n_rows: int,
+        n_dropped: int,
     ) -> None:
         self.model = model
         self.posterior = draws.posterior
@@ -53,6 +61,7 @@ class Fit:
         self.interrupted = interrupted
         self.n_rows = n_rows
         self.n_dropped = n_dropped
+        self._data = data
         self._unit_means = draws.unit_means
         self._unit_variances = draws.unit_variances
 

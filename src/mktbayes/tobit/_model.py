@@ -7,8 +7,9 @@ from typing import Any, Literal
 from mktbayes._arguments import check_choice
 from mktbayes._estimator import Estimator
 from mktbayes.panel import Missing, Table
-from mktbayes.results import Draws, Fit
+from mktbayes.results import Draws
 from mktbayes.tobit._coefficients import arrange_coefficients
+from mktbayes.tobit._fit import TobitFit
 from mktbayes.tobit._identification import (
     check_design,
     warn_of_data,
@@ -24,7 +25,7 @@ from mktbayes.tobit._specification import Specification, specify
 
 
 @dataclass(frozen=True)
-class _SelectionModel(Estimator[Fit]):
+class _SelectionModel(Estimator[TobitFit]):
     _: KW_ONLY
     unit: str | None = None
     alternative: str | None = None
@@ -70,12 +71,22 @@ class _SelectionModel(Estimator[Fit]):
         if not self.priors.scaled:
             warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
         sampler = make_sampler(seen, coefficients, self.priors, rescale)
-        return sampler, TobitLabeller(coefficients, seen.units, seen.stores, rescale)
+        return sampler, TobitLabeller(
+            spec,
+            coefficients,
+            seen.units,
+            seen.stores,
+            rescale,
+            table.kept,
+            seen.selection.without_rows(),
+            seen.outcome and seen.outcome.without_rows(),
+            seen.moderators.without_rows(),
+        )
 
-    def _make_fit(self, labeller: TobitLabeller, draws: Draws, **facts: Any) -> Fit:
-        return Fit(self, draws, **facts)
+    def _make_fit(self, labeller: TobitLabeller, draws: Draws, **facts: Any) -> TobitFit:
+        return TobitFit(self, draws, labeller, **facts)
 
-    def _review(self, fit: Fit) -> None:
+    def _review(self, fit: TobitFit) -> None:
         warn_of_posterior(fit.posterior)
 
 

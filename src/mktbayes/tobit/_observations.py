@@ -38,17 +38,23 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     )
     spec.selection.terms.screen(table, table.rows)
     spec.moderators.screen(table, table.rows)
+    visit, response = read_responses(spec, table, spec.keys)
+    rows = _ordered_rows(spec, table, visit, response)
+    return _evaluate(spec, table, rows, visit[rows], response)
+
+
+def read_responses(spec: Specification, table: Table, keys: list[str]) -> tuple[Bools, Floats]:
+    """Each row's visit flag and, on a visit, its outcome."""
     visit = _read_visits(spec, table)
     response = np.zeros(len(visit))
     if spec.outcome:
         for side in spec.outcome:
             side.screen(table, np.flatnonzero(visit & table.kept), ON_A_VISIT)
         if len(visits := np.flatnonzero(visit & table.kept)):
-            if spec.keys:
-                visits = visits[sort_order(table, spec.keys, visits)]
+            if keys:
+                visits = visits[sort_order(table, keys, visits)]
             response[visits] = spec.outcome.response.response(table, visits, ON_A_VISIT)
-    rows = _ordered_rows(spec, table, visit, response)
-    return _evaluate(spec, table, rows, visit[rows], response)
+    return visit, response
 
 
 def _read_visits(spec: Specification, table: Table) -> Bools:

@@ -7,20 +7,47 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._types import Floats, Ints
-from mktbayes.panel import Scaling
+from mktbayes._types import Bools, Floats, Ints
+from mktbayes.panel import Design, Equation, Expression, Scaling
 from mktbayes.results import Variables, symmetric, unpack_lower
 from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._specification import Specification
 
 DRAW = ("chain", "draw")
 
 
 @dataclass(frozen=True)
 class TobitLabeller:
+    spec: Specification
     coefficients: Coefficients
     units: pd.Index
     stores: pd.Index
     rescale: bool
+    kept: Bools  # of the table's rows
+    # These have no rows: they code new ones as the fitted were.
+    selection: Design
+    outcome: Design | None
+    moderators: Design
+
+    @property
+    def equations(self) -> list[tuple[Equation, Design]]:
+        both = [(self.spec.selection, self.selection), (self.spec.outcome, self.outcome)]
+        return [(equation, design) for equation, design in both if equation and design]
+
+    @property
+    def label_columns(self) -> set[str]:
+        """Those that the formulas code as categories, or compare."""
+        coded = (f for _, design in self.equations for f in design.coding.factor_contrasts)
+        return self.spec.label_variables | {n for f in coded for n in Expression(f).variables}
+
+    def columns_of(self, name: str) -> Ints:
+        """The designs' columns behind a variable of the units, or behind `{name}_cov`."""
+        coef = self.coefficients
+        first, end = min(coef.n_intercepts, coef.n_random), coef.n_random
+        chosen = self._outcome_first(*((0, first) if name.endswith("intercept") else (first, end)))
+        if "_" in name:
+            chosen = chosen[coef.outcome[chosen] == name.startswith("outcome")]
+        return coef.column[chosen]
 
     @property
     def unit_scaling(self) -> Scaling:

@@ -22,6 +22,18 @@ class Specification:
         return [key for key in (self.unit, self.time, self.alternative) if key is not None]
 
     @property
+    def _sides(self) -> list[Terms]:
+        return [self.selection.terms, *([self.outcome.terms] if self.outcome else [])]
+
+    @property
+    def term_variables(self) -> list[str]:
+        return list(dict.fromkeys(name for side in self._sides for name in side.variables))
+
+    @property
+    def label_variables(self) -> set[str]:
+        return {name for side in self._sides for name in side.label_variables}
+
+    @property
     def columns(self) -> list[str]:
         parts = [*(self.outcome or ()), *self.selection, self.moderators]
         return [name for part in parts for name in part.variables]

@@ -1,0 +1,97 @@
+"""Rows to predict: their stores, and which households the fit knows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mktbayes._arguments import suggest
+from mktbayes._errors import DataError
+from mktbayes._types import Floats, Ints
+from mktbayes.panel import Missing, Table, encode_key, find_known, has_column, unit_rows
+from mktbayes.tobit._result import TobitLabeller
+
+
+@dataclass(frozen=True)
+class Households:
+    known: Ints  # each one's place in the fit, or -1
+    traits: Floats  # household x moderator, less the fit's means; zero for a known one
+
+
+@dataclass(frozen=True)
+class Rows:
+    """By household. Without random effects, all rows belong to one."""
+
+    table: Table
+    position: Ints  # in the table
+    unit: Ints
+    store: Ints
+    households: Households
+
+
+def open_table(bound: TobitLabeller, data: Any, missing: Missing, extra: Iterable[str]) -> Table:
+    """With the keys that the table has. Only those that choose coefficients are required."""
+    spec = bound.spec
+    needed = [spec.alternative, *[spec.unit] * (spec.random is not None)]
+    keys = [key for key in spec.keys if key in needed or has_column(data, key)]
+    table = Table(data, keys, [*spec.term_variables, *extra], missing)
+    table.drop_missing([key for key in keys if key in needed], table.rows)
+    spec.selection.terms.screen(table, table.rows)
+    return table
+
+
+def read_rows(bound: TobitLabeller, table: Table, data: Any) -> Rows:
+    """`data` is the table's source, which has the moderators if any household is new."""
+    spec = bound.spec
+    if spec.random is None or spec.unit is None:
+        rows = table.rows
+        everyone = Households(np.zeros(1, int), np.zeros((1, 0)))
+        return Rows(table, rows, np.zeros(len(rows), int), _stores(bound, table, rows), everyone)
+
+    _screen_moderators(bound, table, data, spec.unit)
+    rows = table.rows
+    unit, labels = encode_key(table, spec.unit, rows)
+    known = find_known(bound.units, labels)
+    traits = np.zeros((len(labels), len(bound.moderators.names)))
+    if traits.size and (new := known[unit] < 0).any():
+        remedy = "A moderator is a fixed trait: give each household one value."
+        number = np.unique(unit[new], return_inverse=True)[1]
+        first = unit_rows(table, spec.moderators.variables, rows[new], number, remedy)
+        values = spec.moderators.design(table, first, like=bound.moderators).values
+        traits[known < 0] = values - bound.coefficients.moderators.centre
+    store = _stores(bound, table, rows)
+    order = np.argsort(unit, kind="stable")
+    return Rows(table, rows[order], unit[order], store[order], Households(known, traits))
+
+
+def _screen_moderators(bound: TobitLabeller, table: Table, data: Any, key: str) -> None:
+    moderators, rows = bound.spec.moderators, table.rows
+    if not moderators.variables:
+        return
+    unit, labels = encode_key(table, key, rows)
+    new = find_known(bound.units, labels)[unit] < 0
+    if new.any():
+        try:
+            table.columns |= Table(data, [], moderators.variables, table.missing).columns
+        except DataError as error:
+            raise DataError(
+                f"{key}={labels[unit[new][0]]} is new, and so needs its moderators. {error}"
+            ) from None
+        moderators.screen(table, rows[new], " for a new unit")
+
+
+def _stores(bound: TobitLabeller, table: Table, rows: Ints) -> Ints:
+    key = bound.spec.alternative
+    if key is None:
+        return np.zeros(len(rows), int)
+    code, labels = encode_key(table, key, rows)
+    store = find_known(bound.stores, labels)[code]
+    if (unknown := store < 0).any():
+        label = str(labels[code[unknown][0]])
+        table.reject(
+            rows[unknown],
+            f"The fit does not know {key}={label}. It has no intercepts for such a {key}",
+            f"Leave those rows out, or fit again with them. {suggest(label, bound.stores)}",
+        )
+    return store
