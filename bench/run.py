@@ -153,6 +153,21 @@ def wide_panel():
     ], {"one": one, "tenth": tenth, "two": two}  # fmt: skip
 
 
+def tobit_prediction():
+    run = measure("tobit_prediction")
+    held = f"the table and the fit, {run['held_gigabytes']:.2f} GB"
+    return [
+        line(
+            f"`{name}` on the large panel, from 1,000 draws",
+            f"{run[name][0]:.0f} s, {run[name][1]:.2f} GB more",
+            held,
+            "",
+            "2 GB",
+        )
+        for name in ("predict", "decompose")
+    ], run
+
+
 def two_chains():
     one, two = measure("two_chains", pinned=False)
     ours, beside = f"{two * 1e6:.0f} µs a sweep", f"one core, {one * 1e6:.0f} µs"
@@ -319,7 +334,7 @@ ROWS = {
     row.__name__: row
     for row in (
         truncated_normal,
-        *(tobit, scotch, wide_panel, two_chains),
+        *(tobit, scotch, wide_panel, tobit_prediction, two_chains),
         *(changepoint, changepoint_growth),
         *(error_correction, error_correction_growth),
         *(strategic, hac, pricing_comparison),
