@@ -6,12 +6,14 @@ Run: python bench/measure.py NAME [arguments]
 import json
 import resource
 import sys
+import tempfile
 import time
 import timeit
 import tracemalloc
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import arviz_stats.base  # noqa: F401  (imported off the clock, as the peers' libraries are)
 import numpy as np
@@ -20,6 +22,8 @@ import workloads
 from scipy.special import ndtr, ndtri
 
 import mktbayes as mb
+from mktbayes.sampling._journal import Journal
+from mktbayes.sampling._run import _Team
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
@@ -82,6 +86,49 @@ def tobit_prediction():
         found[name] = time.process_time() - began, tracemalloc.get_traced_memory()[1] / 1e9
         tracemalloc.stop()
     return found
+
+
+def million_sweeps():
+    """Resident megabytes, early and late in a checkpointed run that keeps every sweep."""
+    model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit(households=20)[0]
+    seen = []
+
+    def note(progress):
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        seen.append((progress.done, pages * resource.getpagesize() / 1e6))
+
+    with tempfile.TemporaryDirectory() as folder:
+        model.fit(data, draws=10**6, tune=0, checkpoint=folder, **ONE_CHAIN | {"progress": note})
+        on_disk = Path(folder, "chain-0/draws.bin").stat().st_size / 1e6
+    early = next(size for done, size in seen if done > 10**5)
+    return {"early": early, "late": max(size for _, size in seen), "on_disk": on_disk}
+
+
+def checkpoint_cost(households, draws):
+    """The share of a fit's wall time that is spent on its checkpoint, at the default pace.
+
+    Two runs differ by more than that on a shared machine, so the calls themselves are timed.
+    """
+    data, formulas = workloads.wide_tobit(int(households))
+    spent = []
+
+    def timed(call):
+        def wrapped(*arguments):
+            began = time.perf_counter()
+            result = call(*arguments)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return wrapped
+
+    for owner, name in [(Journal, "resume"), (Journal, "after_turn"), (_Team, "finish")]:
+        setattr(owner, name, timed(getattr(owner, name)))
+    model, began = mb.MultivariateTobit(*formulas, **KEYS), time.perf_counter()
+    type(model)._subject_of = timed(type(model)._subject_of)
+    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder:
+        model.fit(data, draws=int(draws), tune=0, checkpoint=folder, **ONE_CHAIN)
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "share": sum(spent) / seconds}
 
 
 def scotch(seed, path):

@@ -168,6 +168,26 @@ def tobit_prediction():
     ], run
 
 
+def checkpoints():
+    long = measure("million_sweeps")
+    lines = [
+        line(
+            "A million sweeps with a checkpoint, all kept: memory",
+            f"{long['late']:.0f} MB at most",
+            f"{long['early']:.0f} MB after a tenth",
+            f"{long['on_disk']:.0f} MB on disk",
+            "flat",
+        )
+    ]
+    costs = {
+        size: measure("checkpoint_cost", size, draws) for size, draws in [(20, 10_000), (2000, 400)]
+    }
+    for size, run in costs.items():
+        what = f"Checkpoints' share of a fit, {size:,} x 6 x 200"
+        lines.append(line(what, f"{run['share']:.1%}", f"of {run['seconds']:.0f} s", "", "3%"))
+    return lines, {"long": long, "costs": costs}
+
+
 def two_chains():
     one, two = measure("two_chains", pinned=False)
     ours, beside = f"{two * 1e6:.0f} µs a sweep", f"one core, {one * 1e6:.0f} µs"
@@ -334,7 +354,7 @@ ROWS = {
     row.__name__: row
     for row in (
         truncated_normal,
-        *(tobit, scotch, wide_panel, tobit_prediction, two_chains),
+        *(tobit, scotch, wide_panel, tobit_prediction, checkpoints, two_chains),
         *(changepoint, changepoint_growth),
         *(error_correction, error_correction_growth),
         *(strategic, hac, pricing_comparison),

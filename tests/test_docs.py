@@ -13,7 +13,8 @@ def code_of(page):
 
 @pytest.mark.filterwarnings("error::mktbayes.ConvergenceWarning")
 @pytest.mark.parametrize("page", sorted(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_a_pages_code_runs_and_converges(page):
+def test_a_pages_code_runs_and_converges(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     exec(code_of(page), names)
     assert len(names) > 1

@@ -8,9 +8,12 @@ from mktbayes._errors import (
     CovarianceWarning,
     DataError,
     DataWarning,
+    ExecutorError,
     IdentificationWarning,
     InterruptedWarning,
     SamplingError,
+    StorageError,
+    StorageWarning,
 )
 from mktbayes._version import __version__
 
@@ -25,12 +28,14 @@ if TYPE_CHECKING:
         supply,
         tobit,
     )
+    from mktbayes._load import load
+    from mktbayes._merge import merge
     from mktbayes.changepoint import ChangepointSEM
     from mktbayes.error_correction import HierarchicalECM
     from mktbayes.evidence import compare
     from mktbayes.regression import HAC, Estimates
     from mktbayes.results import Fit
-    from mktbayes.sampling import Progress
+    from mktbayes.sampling import Progress, Stop
     from mktbayes.strategic import StrategicProbit
     from mktbayes.supply import CobbDouglas, MonopolyPricing
     from mktbayes.tobit import MultivariateProbit, MultivariateTobit
@@ -44,6 +49,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Estimates",
+    "ExecutorError",
     "Fit",
     "HierarchicalECM",
     "IdentificationWarning",
@@ -53,6 +59,9 @@ __all__ = [
     "MultivariateTobit",
     "Progress",
     "SamplingError",
+    "Stop",
+    "StorageError",
+    "StorageWarning",
     "StrategicProbit",
     "__version__",
     "changepoint",
@@ -60,6 +69,8 @@ __all__ = [
     "error_correction",
     "evidence",
     "kernels",
+    "load",
+    "merge",
     "priors",
     "strategic",
     "supply",
@@ -78,8 +89,11 @@ _HOMES = {
     "MultivariateProbit": "tobit",
     "MultivariateTobit": "tobit",
     "Progress": "sampling",
+    "Stop": "sampling",
     "StrategicProbit": "strategic",
     "compare": "evidence",
+    "load": "_load",
+    "merge": "_merge",
 }
 
 

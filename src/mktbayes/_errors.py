@@ -2,7 +2,12 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_silent = ContextVar("silent", default=False)
 
 
 class DataError(ValueError):
@@ -13,6 +18,18 @@ class SamplingError(RuntimeError):
     """A chain met a bad number. `fit` holds the draws made before it, or is None."""
 
     fit: Any = None
+
+
+class StorageError(OSError, ValueError):
+    """A checkpoint or a saved fit cannot be written, read or used. The message names the file."""
+
+
+class ExecutorError(RuntimeError):
+    """An executor kept failing at a chain's turn. Any checkpoint was saved first."""
+
+
+class StorageWarning(UserWarning):
+    """Something stored was damaged and passed over, or will not come back just as it was."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,9 +52,21 @@ class InterruptedWarning(UserWarning):
     """Sampling was interrupted, and the fit holds fewer draws than were asked for."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Mutes `warn` on this thread alone, which `warnings.catch_warnings` cannot."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the package."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mktbayes."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("mktbayes.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

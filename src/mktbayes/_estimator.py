@@ -1,42 +1,44 @@
 """`fit`, written once for every model that is sampled."""
 
+import math
+import os
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, Generic, Protocol, TypeVar
+from copy import copy
+from typing import Any, Generic, TypeVar
 
-import numpy as np
-import xarray as xr
-
-from mktbayes._errors import InterruptedWarning, SamplingError, warn
+from mktbayes._arguments import check_between
+from mktbayes._collect import Labeller, collect
+from mktbayes._description import describe
+from mktbayes._errors import (
+    ConvergenceWarning,
+    InterruptedWarning,
+    SamplingError,
+    StorageError,
+    StorageWarning,
+    warn,
+)
+from mktbayes._files import as_path
 from mktbayes._resources import resolve_cores
 from mktbayes._types import Floats
-from mktbayes._version import __version__
-from mktbayes.panel import Missing, Scaling, Table, resolve_missing
-from mktbayes.results import Draws, Fit, check_convergence
+from mktbayes.panel import Missing, Table, fingerprint, resolve_missing, untrusted_formulas
+from mktbayes.results import Draws, Fit, check_convergence, meets
 from mktbayes.sampling import (
+    Executor,
+    Plan,
     ProgressOption,
     Run,
     Sampler,
+    Stop,
+    check_memory,
     check_settings,
+    claim,
     one_blas_thread,
     run_chains,
 )
 
 FitType = TypeVar("FitType", bound=Fit)
-
-
-class Labeller(Protocol):
-    """Turns a sampler's flat draws into the user's names and units."""
-
-    @property
-    def unit_scaling(self) -> Scaling:
-        """Unit values in the user's units are centre + spread * the sampler's."""
-
-    def label_population(self, draws: Floats) -> xr.Dataset:
-        """From chain x draw x value."""
-
-    def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
-        """From values in the user's units, whose leading axes are `dims`."""
 
 
 class Estimator(ABC, Generic[FitType]):
@@ -48,6 +50,10 @@ class Estimator(ABC, Generic[FitType]):
     @abstractmethod
     def _prepare(self, table: Table) -> tuple[Sampler, Labeller]:
         """Check the data, and bind the model to them."""
+
+    def _bind(self, table: Table) -> Labeller:
+        """The labeller alone, for a stored fit. A family can spare the rest."""
+        return self._prepare(table)[1]
 
     @abstractmethod
     def _make_fit(self, labeller: Any, draws: Draws, **facts: Any) -> FitType:
@@ -70,6 +76,10 @@ class Estimator(ABC, Generic[FitType]):
         unit_draws: int = 250,
         progress: ProgressOption = None,
         missing: Missing | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float | None = None,
+        executor: Executor | None = None,
+        stop: Stop | None = None,
     ) -> FitType:
         """Check a table, sample the posterior, and check the chains.
 
@@ -92,7 +102,7 @@ class Estimator(ABC, Generic[FitType]):
             On one build and processor it fixes the draws. If None, one is drawn: see `Fit.seed`.
         cores
             The most threads to use, or None for all that the process may. Those beyond the number
-            of chains work inside the chains.
+            of chains work inside the chains. With an executor, None is one for each chain.
         unit_draws
             The most draws of the units' parameters to keep from each chain. They are evenly
             spaced, and at least half this many if there are that many draws.
@@ -101,6 +111,18 @@ class Estimator(ABC, Generic[FitType]):
             elsewhere, False for silence, or a function that is called with a `Progress`.
         missing
             "raise" or "drop", in place of the model's own setting.
+        checkpoint
+            A folder in which the chains are saved as they run. The same call again goes on from
+            there, and a larger `draws` extends a finished run. SIGTERM and Ctrl-C save first. An
+            unset seed is the checkpoint's.
+        checkpoint_every
+            Seconds between saves. By default one at first, growing to a minute, and more if saving
+            would take over 1% of the time.
+        executor
+            Runs the chains elsewhere: a Dask `Client`, a process pool, or anything with
+            `submit(fn, *args).result()`. A turn that fails is tried again.
+        stop
+            A `Stop`, to end at a target or at a time limit.
 
         Raises
         ------
@@ -108,40 +130,82 @@ class Estimator(ABC, Generic[FitType]):
             Before any sampling, if the table cannot be fitted.
         SamplingError
             If a chain meets a bad number.
+        MemoryError
+            Before any sampling, if the kept draws could not be held.
+        StorageError
+            If the checkpoint is another run's, is in use, is damaged or cannot be written.
         """
+        began = time.monotonic()
         settings = check_settings(draws, tune, thin, chains, seed, unit_draws)
-        cores = resolve_cores(cores)
+        cores = 1 if executor is not None and cores is None else resolve_cores(cores)
         missing = resolve_missing(missing, self.missing)
+        folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
+        _check_options(folder, checkpoint_every, executor, stop)
+        rule = stop or Stop()
         with one_blas_thread():
             table = self._read(data, missing)
             sampler, labeller = self._prepare(table)
-            n_dropped, n_rows = table.report_drops(), len(table.rows)
-            run = run_chains(sampler, settings, cores, progress)
-            if run.stopped_by and not any(chain.record.draws for chain in run.chains):
+            facts = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
+            check_memory(sampler, settings)
+            saved = None
+            if folder:
+                subject, seeded = self._subject_of(table), seed is not None
+                saved, settings = claim(folder, subject, settings, seeded, checkpoint_every)
+
+            def enough(draws: Floats) -> bool:
+                return meets(labeller.label_population(draws), rule.ess, rule.r_hat)
+
+            deadline, target = began + (rule.seconds or math.inf), rule.ess or rule.r_hat
+            plan = Plan(cores, progress, saved, executor, deadline, enough if target else None)
+            run = run_chains(sampler, settings, plan)
+            if run.stopped_by and not run.chains:
                 raise run.stopped_by
             fit = self._make_fit(
                 labeller,
-                _collect(run, labeller),
+                collect(run, labeller),
                 data=table.frame(),
+                missing=missing,
                 seed=settings.seed,
                 interrupted=run.stopped_by is not None,
-                n_rows=n_rows,
-                n_dropped=n_dropped,
+                **facts,
             )
+        self._conclude(fit, run, rule)
+        return fit
+
+    def _conclude(self, fit: FitType, run: Run, rule: Stop) -> None:
+        settings, sizes = run.settings, fit.posterior.sizes
         if isinstance(run.stopped_by, SamplingError):
             run.stopped_by.fit = fit
             raise run.stopped_by
-        if fit.interrupted or not self._check(fit):
+        if fit.interrupted or not self._check(
+            fit, rule if sizes["draw"] == settings.draws else None
+        ):
+            cause = (
+                "At the time limit" if isinstance(run.stopped_by, TimeoutError) else "Interrupted"
+            )
             warn(
-                f"Interrupted: the fit has {fit.posterior.sizes['draw']} of {settings.draws} draws "
-                f"from {fit.posterior.sizes['chain']} of {len(settings.chains)} chains, and its "
-                "convergence was not checked. Read r_hat and ess_bulk in fit.summary().",
+                f"{cause}: the fit has {sizes['draw']} of {settings.draws} draws from "
+                f"{sizes['chain']} of {len(settings.chains)} chains, and its convergence was not "
+                "checked. Read r_hat and ess_bulk in fit.summary().",
                 InterruptedWarning,
             )
-        return fit
 
-    def _check(self, fit: FitType) -> bool:
+    def _subject_of(self, table: Table) -> dict[str, Any]:
+        """What two runs must share, besides their settings, to be one."""
+        return {"model": describe(self), "data": fingerprint(table.frame(), table.keys)}
+
+    def _warn_if_unlisted(self) -> None:
         try:
+            with untrusted_formulas():
+                model: Any = copy(self)
+                model.__post_init__()
+        except StorageError as error:
+            warn(f"The fit is saved, but load will refuse it by default. {error}", StorageWarning)
+
+    def _check(self, fit: FitType, rule: Stop | None = None) -> bool:
+        try:
+            if rule and (rule.ess or rule.r_hat) and not meets(fit.posterior, rule.ess, rule.r_hat):
+                warn(f"{rule} was not met within draws=. Raise that, or thin=.", ConvergenceWarning)
             check_convergence(fit.posterior)
             self._review(fit)
         except KeyboardInterrupt:  # must not cost the user a finished run
@@ -149,36 +213,15 @@ class Estimator(ABC, Generic[FitType]):
         return True
 
 
-def _collect(run: Run, labeller: Labeller) -> Draws:
-    """Label the draws. After an early stop, the chains that have any are cut to one length."""
-    chains = [chain for chain in run.chains if chain.record.draws]
-    records = [chain.record for chain in chains]
-    numbers = [chain.number for chain in chains]
-    counts = np.array([record.draws for record in records])
-    length = counts.min()
-    posterior = labeller.label_population(np.stack([chain.draws[:length] for chain in chains]))
-    posterior = posterior.assign_coords(chain=numbers, draw=np.arange(length)).assign_attrs(
-        inference_library="mktbayes",
-        inference_library_version=__version__,
-        tune=run.settings.tune,
-        thin=run.settings.thin,
-    )
-
-    centre, spread = labeller.unit_scaling
-    shared = np.arange(length)
-    for record in records:
-        shared = np.intersect1d(shared, record.unit_draw_numbers)
-    units = np.empty((len(records), len(shared), len(centre)))
-    for target, record in zip(units, records, strict=True):
-        for row, stored in enumerate(np.searchsorted(record.unit_draw_numbers, shared)):
-            target[row] = centre + spread * record.unit_draws[stored]
-        del record.unit_draws  # so that they are held twice for one chain at most
-    means = centre + spread * np.stack([record.unit_mean for record in records])
-    variances = spread**2 * np.stack([record.unit_squares / record.draws for record in records])
-    by_chain = {"chain": numbers, "draws": ("chain", counts)}
-    return Draws(
-        posterior,
-        labeller.label_units(units, ("chain", "draw")).assign_coords(chain=numbers, draw=shared),
-        labeller.label_units(means, ("chain",)).assign_coords(by_chain),
-        labeller.label_units(variances, ("chain",)).assign_coords(by_chain),
-    )
+def _check_options(checkpoint: object, every: float | None, executor: object, stop: object) -> None:
+    if every is not None:
+        check_between("checkpoint_every", every, 0)
+        if checkpoint is None:
+            raise ValueError("checkpoint_every needs checkpoint=, the folder to save in.")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must have submit(fn, *args), as a Dask Client or a ProcessPoolExecutor has, "
+            f"and {executor!r} has not."
+        )
+    if not isinstance(stop, Stop | None):
+        raise TypeError(f"stop must be a mktbayes.Stop, such as Stop(ess=400), not {stop!r}")

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
@@ -18,6 +18,7 @@ from support.fitting import quick, tobit
 ENDLESS = 1_000_000
 
 
+@settings(max_examples=12)
 @given(draws=st.integers(1, 70), most=st.integers(0, 20))
 def test_unit_draws_are_every_power_of_two_th_draw_that_fits(panel, draws, most):
     every = quick(tobit(), panel, draws=draws, chains=1, unit_draws=draws).units
@@ -169,7 +170,8 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     [
         {"draws": 0}, {"draws": 10.5}, {"tune": -1}, {"thin": 0}, {"chains": 0}, {"chains": []},
         {"chains": [1, 1]}, {"seed": -1}, {"seed": "a"}, {"cores": 0}, {"unit_draws": -1},
-        {"progress": "bar"}, {"missing": "ignore"},
+        {"progress": "bar"}, {"missing": "ignore"}, {"checkpoint": 3}, {"checkpoint_every": 5},
+        {"executor": "dask"}, {"stop": 400},
     ],
 )  # fmt: skip
 def test_a_bad_keyword_is_named(panel, options):

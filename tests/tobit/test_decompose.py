@@ -119,6 +119,8 @@ def test_the_steady_state_is_that_of_plain_repeated_substitution(lagged, halves)
     found = lagged.decompose_draws(*halves, ["war"], lags=LAGS)
     np.testing.assert_allclose(found.sel(component="total"), revenues[1] - revenues[0], atol=1e-6)
     assert found.attrs["unsettled_share"] == 0
+    nullable = [rows.convert_dtypes() for rows in halves]
+    xr.testing.assert_allclose(lagged.decompose_draws(*nullable, ["war"], lags=LAGS), found)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +179,7 @@ def test_the_probit_and_a_model_without_keys_decompose_too(data, halves):
         ({"lags": {"came": ("spend", 1)}}, "'visit' or 'revenue'"),
         ({"lags": {"came": ("visit", 0)}}, "at least 1"),
         ({"lags": {"war": ("visit", 1)}, "regime": "war"}, "both in regime and in lags"),
+        ({"lags": {"spent": ("visit", 1)}}, "not between 0 and 1"),
         ({"formula": "papers"}, "'exact' or 'paper'"),
     ],
 )

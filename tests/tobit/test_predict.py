@@ -162,6 +162,14 @@ def test_categories_and_centres_are_coded_as_in_the_fit(data):
         fit.predict(some.assign(season="d"))
 
 
+def test_a_category_may_come_back_as_plain_numbers(data):
+    data = data.assign(phase=pd.Categorical(data.week % 3))
+    fit, some = quick(tobit("log(spend) ~ price + phase"), data), data[data.phase == 2]
+    pd.testing.assert_frame_equal(fit.predict(some.assign(phase=2)), fit.predict(some))
+    with pytest.raises(mb.DataError, match="'price' held numbers in the fit"):
+        fit.predict(some.assign(price="low"))
+
+
 def test_the_probit_and_heckmans_model_predict_too(data):
     probit = quick(mb.MultivariateProbit("visit ~ price", **KEYS), data, tune=100)
     assert list(probit.predict().columns[3:]) == [
@@ -187,6 +195,13 @@ def test_outcome_terms_that_the_fit_never_read_leave_only_spending_unknown(data)
         found = fit.predict()
     assert found.probability.notna().all()
     assert (found.revenue.notna() == data.visit).all()
+    with pytest.warns(mb.DataWarning):
+        check = fit.predictive_check()["mean"].unstack()
+    assert list(check.dropna(axis=1)) == ["visit_rate"]
+    filled = data.assign(basket=data.groupby(["household", "store"]).basket.transform("mean"))
+    dearer = [rows[filled.basket.notna()] for rows in (data, filled)]
+    found = [fit.decompose(rows, rows.assign(price=1.0)) for rows in dearer]
+    pd.testing.assert_frame_equal(*found)
 
 
 def test_dropped_rows_and_later_edits_stay_out_of_the_default_table(data):

@@ -79,6 +79,10 @@ def test_refunds_follow_the_stated_rule():
         lambda d: d[::-1],
         lambda d: d.assign(day=pd.to_datetime(d.day).dt.date),
         lambda d: d.assign(day=pd.to_datetime(d.day + " 23:30").dt.tz_localize("America/Chicago")),
+        lambda d: d.assign(day=d.day + np.where(d.who == "ann", "T23:30-06:00", "T00:30+02:00")),
+        lambda d: pl.from_pandas(
+            d.assign(day=pd.to_datetime(d.day + " 23:30").dt.tz_localize("EST"))
+        ),
         lambda d: d.astype({"shop": pd.CategoricalDtype(["C", "B", "A"])}).set_index("who"),
         lambda d: pl.from_pandas(d).with_columns(pl.col("day").str.to_date()),
     ],
@@ -104,6 +108,12 @@ def test_spans_and_stores_can_be_chosen():
     with pytest.warns(mb.DataWarning, match="outside its unit's span in 4 rows"):
         found = grid(log(), span=span)
     assert found.groupby("who").spend.agg(["size", "sum"]).to_numpy().tolist() == [[4, 7], [4, 0]]
+
+
+def test_a_store_that_opens_late_is_warned_of():
+    lines = [("ann", shop, week, 1.0) for week in range(30) for shop in "AB"[: 1 + (week >= 15)]]
+    with pytest.warns(mb.DataWarning, match="'B' has receipts only from 15 to 29"):
+        grid(pd.DataFrame(lines, columns=log().columns))
 
 
 def test_a_gap_in_the_log_is_warned_of():

@@ -111,7 +111,8 @@ def test_the_unit_root_statistic_is_dickey_and_fullers(shares):
 
 
 def test_nothing_is_differenced_across_a_gap(shares):
-    fit = intervention(shares.drop(index=10), "walk", difference=True)
+    with pytest.warns(mb.DataWarning, match="1 rows follow a gap"):
+        fit = intervention(shares.drop(index=10), "walk", difference=True)
     assert sorted(set(shares.week) - set(fit.response.index)) == [0, 10, 11]
 
 
@@ -119,6 +120,7 @@ def test_nothing_is_differenced_across_a_gap(shares):
     ("change", "options", "message"),
     [
         (lambda d: d, {"events": 500}, "event 500 must lie"),
+        (lambda d: d.drop(index=59), {"difference": True}, "event 60, or the one before"),
         (lambda d: d, {"events": []}, "events needs a period"),
         (lambda d: pd.concat([d, d]), {}, "Duplicate keys"),
         (lambda d: d[55:67], {"events": 60}, "too short.*difference="),

@@ -40,11 +40,7 @@ class ChangepointFit(Fit):
 
     def __init__(self, model: Any, draws: Draws, bound: ChangepointLabeller, **facts: Any) -> None:
         posterior = draws.posterior
-        super().__init__(
-            model,
-            draws._replace(posterior=posterior.drop_vars(["stage_share", "kernel_draws"])),
-            **facts,
-        )
+        super().__init__(model, draws, bound, ["stage_share", "kernel_draws"], **facts)
         self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
         self._spec, self._seen, self._coef = bound.spec, bound.seen, bound.coef
         self._kernel_draws = posterior["kernel_draws"].to_numpy()

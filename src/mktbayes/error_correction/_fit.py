@@ -40,10 +40,7 @@ class ErrorCorrectionFit(Fit):
     def __init__(
         self, model: Any, draws: Draws, bound: ErrorCorrectionLabeller, **facts: Any
     ) -> None:
-        posterior, *by_unit = draws
-        super().__init__(
-            model, Draws(posterior, *(part.drop_vars("refused") for part in by_unit)), **facts
-        )
+        super().__init__(model, draws, bound, ["refused"], **facts)
         self._spec, self._seen = bound.spec, bound.seen
         self.transitions = bound.seen.transitions
         refused = draws.unit_means["refused"].mean("chain").max("proposal").to_numpy()

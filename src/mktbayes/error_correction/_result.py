@@ -84,7 +84,9 @@ class ErrorCorrectionLabeller:
             "exog": (("exog_term", "series"), places["exog"]),
             "refused": (("proposal", "refusing"), places["refused"]),
         }
-        variables = {name: ((*dims, *own), values[..., at]) for name, (own, at) in layout.items()}
+        variables = {
+            name: ((*dims, *own), values.take(at, -1)) for name, (own, at) in layout.items()
+        }
         market, brand = (self.seen.traits[key].to_numpy() for key in self.spec.keys[:2])
         moves = self.moves[0] & self.moves[1]
         coords: dict[str, Any] = {

@@ -13,6 +13,7 @@ from mktbayes._types import Ints
 from mktbayes.panel._table import Table
 
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+OFFSET = r"([+-]\d\d:?\d\d|Z)$"
 DAY = 86_400_000_000  # in microseconds
 # Whole numbers that spell a date: the digits after the year, and the range of what they spell.
 DATE_CODES = {"year-quarter": (10, 1, 4), "year-month or year-week": (100, 1, 53)}
@@ -103,6 +104,8 @@ def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
         )
         return "number", pd.Series(values.astype(np.int64))
     if kind.startswith("date") or all(ISO_DATE.fullmatch(str(time)) for time in times.unique()):
+        if kind == "string" and times.drop_duplicates().str.extract(OFFSET)[0].nunique() > 1:
+            times = times.str.replace(OFFSET, "", regex=True)  # summer time: keep the wall clock
         try:
             dates = pd.to_datetime(times, format="ISO8601")
         except ValueError as error:

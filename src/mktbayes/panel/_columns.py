@@ -74,6 +74,8 @@ def _from_polars(column: Any) -> pd.Series:
     if kind in ("Enum", "Categorical"):
         levels = column.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(column.to_numpy(), levels))
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone))
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(column.to_list(), dtype=object)
     return pd.Series(column.to_numpy())

@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from mktbayes._errors import DataError
+from mktbayes.panel._allowed import check_allowed
 
 # These read neighbouring rows, and would carry one unit's values into the next.
 ACROSS_ROWS = re.compile(r"lag|shift|diff|pct_change|roll(ing)?|ewm|[fb]fill|cum(sum|prod|max|min)")
@@ -23,13 +24,16 @@ class Expression:
 
     def __init__(self, factor: Any) -> None:
         self.text: str = factor.expr
-        if factor.eval_method.value == "lookup":
+        self.is_column: bool = factor.eval_method.value == "lookup"
+        if self.is_column:
             code = f"Q({self.text!r})"
         else:
             code = re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", self.text)
         self.tree = ast.parse(code, mode="eval").body
 
     def check(self) -> None:
+        if not self.is_column:
+            check_allowed(self.text, self.tree)
         for node in ast.walk(self.tree):
             if ACROSS_ROWS.fullmatch(called(node)):
                 raise ValueError(

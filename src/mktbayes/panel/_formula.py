@@ -56,7 +56,8 @@ class Design(NamedTuple):
                     f"{factor.expr!r} reached {new}, a level that the fit did not see. {remedy}"
                 )
         try:
-            values = np.asarray(coding.get_model_matrix(frame, context={}), dtype=float)
+            matrix = coding.get_model_matrix(_as_fitted(frame, coding), context={})
+            values = np.asarray(matrix, dtype=float)
         except FormulaicError as error:
             raise DataError(f"{error} {remedy}") from error
         return values[:, [coding.column_names.index(self.names[j]) for j in columns]]
@@ -165,6 +166,7 @@ class Terms:
             for expression in self._expressions():
                 expression.check_for_new_rows()
             self._refuse_new_levels(table, rows, frame, coding)
+            frame = _as_fitted(frame, coding)
         try:
             with np.errstate(all="ignore"):
                 matrix = (self.formula if coding is None else coding).get_model_matrix(
@@ -251,7 +253,7 @@ def _term_key(term: Any) -> frozenset[str]:
 def _frame(table: Table, expressions: list[Expression], rows: Ints, labels: bool) -> pd.DataFrame:
     """The expressions' columns, in types whose arithmetic is safe. `labels`: may C() be offered?"""
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
-    columns = {name: _widen(table.take(name, rows)) for name in names}
+    columns = {name: widen(table.take(name, rows)) for name in names}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
     for expression in expressions:
         for name in expression.numeric_variables:
@@ -261,7 +263,21 @@ def _frame(table: Table, expressions: list[Expression], rows: Ints, labels: bool
     return frame
 
 
-def _widen(column: pd.Series) -> pd.Series:
+def _as_fitted(frame: pd.DataFrame, coding: Any) -> pd.DataFrame:
+    """formulaic goes by a column's type, and would copy a number into a category's dummies."""
+    levels = {factor.expr: state.levels for factor, state in coding.factor_contrasts.items()}
+    frame = frame.copy(deep=False)
+    for name in (factor.expr for factor in coding.factors if factor.expr in frame):
+        if name in levels:
+            frame[name] = pd.Categorical(np.asarray(frame[name]), list(levels[name]))
+        elif frame[name].dtype.kind not in "biuf":
+            frame[name] = np.asarray(frame[name])
+            if frame[name].dtype.kind not in "biuf":
+                raise DataError(f"{name!r} held numbers in the fit, but holds labels here.")
+    return frame
+
+
+def widen(column: pd.Series) -> pd.Series:
     """Narrow and unsigned numbers would wrap or round inside I(age**2) or I(a - b)."""
     kind = column.dtype.kind
     if isinstance(column.dtype, pd.StringDtype):

@@ -6,11 +6,13 @@ from mktbayes.results._diagnostics import (
     ess,
     hdis,
     leave_one_out,
+    meets,
     r_hat,
     scalars,
 )
 from mktbayes.results._fit import Draws, Fit
 from mktbayes.results._labels import Variables, symmetric, unpack_lower
+from mktbayes.results._netcdf import read_fit
 from mktbayes.results._plots import panels, whole_ticks
 from mktbayes.results._tables import starred
 
@@ -24,8 +26,10 @@ __all__ = [
     "flat",
     "hdis",
     "leave_one_out",
+    "meets",
     "panels",
     "r_hat",
+    "read_fit",
     "require_unit_draws",
     "row_blocks",
     "scalars",

@@ -27,7 +27,7 @@ def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
 
 def flat(variable: xr.DataArray) -> Floats:
     """With the chains end to end."""
-    values = variable.to_numpy()
+    values = np.ascontiguousarray(variable.to_numpy())  # so that a loaded fit rounds alike
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 

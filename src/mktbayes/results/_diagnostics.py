@@ -140,12 +140,25 @@ def summarise(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns + ["geweke_z"] * geweke)
 
 
+def _thinned(posterior: xr.Dataset, least: float) -> xr.Dataset:
+    """Thinning loses little of a slow chain's information, and bounds the time that checks take."""
+    return posterior.isel(draw=slice(None, None, max(1, int(posterior.sizes["draw"] // least))))
+
+
+def meets(posterior: xr.Dataset, least_ess: float | None, most_r_hat: float | None) -> bool:
+    """NaN, for a parameter that the model fixes, passes."""
+    return not any(
+        (least_ess and ess(draws) < least_ess) or (most_r_hat and r_hat(draws) > most_r_hat)
+        for view in [_thinned(posterior, max(CHECKED, 4 * (least_ess or 0))), posterior]
+        for _, draws in scalars(view)
+    )
+
+
 def check_convergence(posterior: xr.Dataset) -> None:
     if posterior.sizes["draw"] < FEWEST_DRAWS:
         warn("There are too few draws to check convergence. Raise draws=.", ConvergenceWarning)
         return
-    # Thinning loses little of a slow chain's information, and bounds the time that this takes.
-    posterior = posterior.isel(draw=slice(None, None, max(1, posterior.sizes["draw"] // CHECKED)))
+    posterior = _thinned(posterior, CHECKED)
     table = pd.DataFrame(
         {name: {"r_hat": r_hat(draws), "ess": ess(draws)} for name, draws in scalars(posterior)}
     ).T

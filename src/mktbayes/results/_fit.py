@@ -1,5 +1,6 @@
 """The result of sampling."""
 
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,7 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from mktbayes._arguments import check_between, import_extra
+from mktbayes._description import describe
+from mktbayes._files import as_path
 from mktbayes.results import _diagnostics, _plots
+from mktbayes.results._netcdf import Contents, write_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,23 +51,32 @@ class Fit:
         self,
         model: Any,
         draws: Draws,
+        labeller: Any,
+        private: Sequence[str] = (),
         *,
         data: pd.DataFrame,
+        missing: str,
         seed: int,
         interrupted: bool,
         n_rows: int,
         n_dropped: int,
     ) -> None:
+        """`private` names variables that the family needs, and that users are not shown."""
+        shown = [part.drop_vars(private, errors="ignore") for part in draws]
+        self.posterior, self.units, self._unit_means, self._unit_variances = shown
         self.model = model
-        self.posterior = draws.posterior
-        self.units = draws.units
         self.seed = seed
         self.interrupted = interrupted
         self.n_rows = n_rows
         self.n_dropped = n_dropped
-        self._data = data
-        self._unit_means = draws.unit_means
-        self._unit_variances = draws.unit_variances
+        self._draws, self._labeller, self._private = draws, labeller, private
+        self._data, self._missing = data, missing
+
+    @property
+    def _facts(self) -> dict[str, Any]:
+        """The constructor's keywords, but for `data`."""
+        shown = ("seed", "interrupted", "n_rows", "n_dropped")
+        return {name: getattr(self, name) for name in shown} | {"missing": self._missing}
 
     @property
     def unit_means(self) -> xr.Dataset:
@@ -103,6 +116,22 @@ class Fit:
         """
         check_between("prob", prob, 0, 1)
         return _diagnostics.summarise(self.posterior, var_names, prob, geweke)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `mktbayes.load`, ArviZ and xarray open.
+
+        It has the draws, the model with its priors, the seed, the libraries' versions, and **the
+        columns of the table that the model read**. An earlier file is replaced only once the new
+        one is whole. The draws are those that were sampled, whatever was since done to `posterior`.
+        """
+        groups = {}
+        for name, part in self._draws._asdict().items():
+            groups[name] = part.drop_vars(self._private, errors="ignore")
+            if hidden := [key for key in self._private if key in part]:
+                groups[f"private_{name}"] = xr.Dataset({key: part.variables[key] for key in hidden})
+        facts = {"model": describe(self.model), "run": self._facts}
+        write_fit(as_path("path", path), Contents(facts, groups, self._data))
+        self.model._warn_if_unlisted()
 
     def to_arviz(self) -> Any:
         """The groups `posterior` and `units`, in the container that the installed ArviZ takes.

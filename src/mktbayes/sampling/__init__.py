@@ -1,18 +1,24 @@
-"""The chain engine. Internal, but for `Progress`: the families use it."""
+"""The chain engine. Internal, but for `Progress` and `Stop`: the families use it."""
 
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
+from mktbayes.sampling._checkpoint import claim
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
+from mktbayes.sampling._memory import check_memory
 from mktbayes.sampling._progress import Progress, ProgressOption
 from mktbayes.sampling._record import Record
-from mktbayes.sampling._run import Run, run_chains
+from mktbayes.sampling._remote import Executor
+from mktbayes.sampling._run import Plan, Run, run_chains
 from mktbayes.sampling._settings import Settings, check_settings
+from mktbayes.sampling._stop import Stop
 
 __all__ = [
     "Chain",
     "CovariancePrior",
+    "Executor",
     "Kernel",
+    "Plan",
     "Progress",
     "ProgressOption",
     "Record",
@@ -20,7 +26,10 @@ __all__ = [
     "Sampler",
     "Settings",
     "State",
+    "Stop",
+    "check_memory",
     "check_settings",
+    "claim",
     "covariance_prior",
     "find_blocks",
     "one_blas_thread",

@@ -1,5 +1,6 @@
 """Holding BLAS to one thread, so that `cores` is the whole budget and sums have one order."""
 
+import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,16 @@ from threadpoolctl import threadpool_limits
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+
+
+def _start_afresh() -> None:
+    """A forked child has none of its parent's threads, one of which may have held the lock."""
+    global _lock, _limit, _users
+    _lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
 
 
 @contextmanager
@@ -29,6 +40,6 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         with _lock:
-            _users -= 1
+            _users = max(_users - 1, 0)
             if not _users:
                 _limit.close()

@@ -12,6 +12,7 @@ from mktbayes.sampling._record import Record
 from mktbayes.sampling._settings import Settings
 
 State = dict[str, NDArray[Any]]
+BUFFER_VALUES = 500_000
 
 
 class Kernel(Protocol):
@@ -46,9 +47,14 @@ def keyed_seed(seed: int, chain: int, block: int) -> np.random.SeedSequence:
 
 
 class Chain:
-    """All of a chain, as plain arrays: `state`, `record` and `draws`."""
+    """All of a chain, as plain arrays: `state`, `record` and `draws`.
 
-    def __init__(self, sampler: Sampler, settings: Settings, number: int) -> None:
+    A `buffered` one has room for few draws. Their keeper takes them, and moves `first_held` on.
+    """
+
+    def __init__(
+        self, sampler: Sampler, settings: Settings, number: int, buffered: bool = False
+    ) -> None:
         self.sampler = sampler
         self.number = number
         first, *blocks = (
@@ -59,13 +65,49 @@ class Chain:
             [block.generate_state(STREAM_WORDS, np.uint64) for block in blocks]
         )
         self.record = Record(settings, sampler.n_unit_values)
-        self.draws = np.empty((settings.draws, sampler.n_population_values))
+        most = max(1, BUFFER_VALUES // sampler.n_population_values) if buffered else settings.draws
+        self.draws = np.empty((min(most, settings.draws), sampler.n_population_values))
+        self.first_held = 0
+
+    @property
+    def held(self) -> Floats:
+        return self.draws[: self.record.draws - self.first_held]
+
+    @property
+    def room(self) -> int:
+        """The sweeps until `draws` is full."""
+        record = self.record
+        return record.tune + (self.first_held + len(self.draws)) * record.thin - record.sweeps
+
+    @property
+    def arrays(self) -> State:
+        """All that the next sweep reads, which leaves out the stores of draws."""
+        own = ("clock", "unit_mean", "unit_squares")
+        return self.state | {f"record.{name}": getattr(self.record, name) for name in own}
+
+    def restore(self, arrays: State) -> None:
+        """Go on from another's `arrays`, holding none of its draws."""
+        for name, target in self.arrays.items():
+            target[...] = arrays[name]
+        self.first_held = self.record.draws
+
+    def absorb(self, arrays: State, draws: Floats, unit_draws: Floats) -> None:
+        """Catch up with a copy that went on from here, given what it added."""
+        record, first_held = self.record, self.first_held
+        self.draws[len(self.held) :][: len(draws)] = draws
+        before = record.unit_draw_numbers
+        self.restore(arrays)
+        self.first_held = first_held
+        survivors = np.flatnonzero(np.isin(before, record.unit_draw_numbers))
+        for place, old in enumerate(survivors):
+            record.unit_draws[place] = record.unit_draws[old]
+        record.unit_draws[len(survivors) :][: len(unit_draws)] = unit_draws
 
     def open(self, threads: int) -> Kernel:
         return self.sampler.open(self.state, self.record, threads)
 
     def advance(self, kernel: Kernel, sweeps: int) -> None:
-        failure = kernel.advance(sweeps, self.draws[self.record.draws :])
+        failure = kernel.advance(sweeps, self.draws[len(self.held) :])
         if failure:
             step, unit = failure
             at = f" for {self.sampler.name_unit(unit)}" if unit >= 0 else ""

@@ -23,13 +23,16 @@ class Progress:
     tune
         How many of those are warm-up.
     seconds
-        Time since sampling began.
+        Time since this call began to sample.
+    resumed
+        Sweeps that came from a checkpoint, over all chains.
     """
 
     sweeps: Mapping[int, int]
     sweeps_per_chain: int
     tune: int
     seconds: float
+    resumed: int = 0
 
     @property
     def done(self) -> int:
@@ -60,7 +63,9 @@ def reporter(option: ProgressOption) -> Iterator[Report]:
         with tqdm(unit=" sweeps", unit_scale=True, smoothing=0.05) as bar:
 
             def show(progress: Progress) -> None:
-                bar.total = progress.total
+                if bar.total is None:
+                    bar.total = progress.total
+                    bar.n = bar.last_print_n = bar.initial = progress.resumed
                 bar.set_description(_phase(progress), refresh=False)
                 bar.update(progress.done - bar.n)
 
@@ -77,10 +82,12 @@ class _LogLines:
 
     def __call__(self, progress: Progress) -> None:
         closing = progress.done == progress.total and self.due > LOG_FIRST_SECONDS
-        if not progress.done or (progress.seconds < self.due and not closing):
+        if progress.done == progress.resumed or (progress.seconds < self.due and not closing):
             return
         self.due = progress.seconds + min(progress.seconds, LOG_MOST_SECONDS)
-        left = progress.seconds * (progress.total / progress.done - 1)
+        left = (
+            progress.seconds * (progress.total - progress.done) / (progress.done - progress.resumed)
+        )
         print(
             f"mktbayes: {_phase(progress)}, {progress.done:,} of {progress.total:,} sweeps, "
             f"{timedelta(seconds=round(progress.seconds))} gone, "

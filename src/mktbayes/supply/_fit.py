@@ -13,7 +13,7 @@ from mktbayes.evidence._estimators import ESTIMATORS
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 from mktbayes.sampling import check_settings
 from mktbayes.supply._allocation import Allocation, Response, allocate
-from mktbayes.supply._model import Bound, without_points
+from mktbayes.supply._model import Bound
 from mktbayes.supply._sampler import Layout, draw_points, log_demand, log_density
 
 
@@ -21,8 +21,8 @@ class SupplyFit(Fit):
     """A `Fit` of `MonopolyPricing` or `CobbDouglas`, which can weigh its supply story."""
 
     def __init__(self, model: Any, draws: Draws, bound: Bound, **facts: Any) -> None:
-        draws, self._points = without_points(draws)
-        super().__init__(model, draws, **facts)
+        super().__init__(model, draws, bound, ["points"], **facts)
+        self._points = draws.posterior["points"].to_numpy()
         self._layout, self._values = bound.layout, bound.values
         self._of = model._subject(bound.values)
         self._supply_points: Floats | None = None

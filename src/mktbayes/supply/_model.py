@@ -14,7 +14,7 @@ from mktbayes._errors import ConvergenceWarning, DataError, warn
 from mktbayes._estimator import Estimator
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.panel import Missing, Scaling, Table, read_numbers, resolve_missing
-from mktbayes.results import Draws, Fit, ess, r_hat
+from mktbayes.results import Fit, ess, r_hat
 from mktbayes.sampling import check_settings
 from mktbayes.supply._sampler import Layout, SupplySampler, draw_points, log_demand
 
@@ -77,10 +77,14 @@ class SupplyModel(Estimator[FitType]):
         """What the conditional evidence is a density of."""
 
     def _prepare(self, table: Table) -> tuple[SupplySampler, Bound]:
+        bound = self._bind(table)
+        return SupplySampler.of(bound.layout), bound
+
+    def _bind(self, table: Table) -> Bound:
         values, rows = self._sorted(table)
         _check_rows(values, "The table")
         layout = self._lay_out(values, np.ones(len(rows), bool))
-        return SupplySampler.of(layout), Bound(self, layout, values, rows, table)
+        return Bound(self, layout, values, rows, table)
 
     def _sorted(self, table: Table) -> tuple[Floats, Ints]:
         values = self._values(table)[table.rows]
@@ -170,8 +174,3 @@ def read_positive(table: Table, names: Sequence[str]) -> Floats:
     for name, column in zip(names, values.T, strict=True):
         table.drop(np.flatnonzero(column <= 0), f"{name!r} is zero or negative", "Correct it")
     return np.where(values > 0, values, 1.0)
-
-
-def without_points(draws: Draws) -> tuple[Draws, Floats]:
-    posterior = draws.posterior
-    return draws._replace(posterior=posterior.drop_vars("points")), posterior["points"].to_numpy()

@@ -9,7 +9,16 @@ from mktbayes import _core
 from mktbayes._resources import resolve_cores
 from mktbayes._threads import map_threads, slices
 from mktbayes._types import Bools, Floats
-from mktbayes.sampling import Chain, Kernel, Record, Settings, State, one_blas_thread, run_chains
+from mktbayes.sampling import (
+    Chain,
+    Kernel,
+    Plan,
+    Record,
+    Settings,
+    State,
+    one_blas_thread,
+    run_chains,
+)
 
 POINTS_A_CALL = 1024
 # Its seed is fixed, so that the shapes depend on the data alone and all chains share them.
@@ -121,7 +130,7 @@ def log_demand(layout: Layout, values: Floats, points: Floats, cores: int | None
 def draw_points(layout: Layout, settings: Settings, cores: int | None) -> Floats:
     """chain x draw x coordinate, for a posterior that is only a step toward something else."""
     with one_blas_thread():
-        run = run_chains(SupplySampler.of(layout), settings, resolve_cores(cores), False)
+        run = run_chains(SupplySampler.of(layout), settings, Plan(resolve_cores(cores)))
     if run.stopped_by:
         raise run.stopped_by
-    return np.stack([chain.draws[:, : layout.size] for chain in run.chains])
+    return run.draws[..., : layout.size]

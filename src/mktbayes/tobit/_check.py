@@ -34,17 +34,16 @@ def predictive_check(
     own_sd = np.sqrt((draws.error_sd**2 - draws.shift**2).clip(0))
 
     def add(sums: Floats, at: slice, group: Ints, visit: Bools, outcome: Floats) -> None:
-        counted = visit & complete[rows.position[at], None]
-        off = np.where(counted, outcome - centre, 0)
-        spend = counted * draws.money.of(centre + off)
+        off = np.where(visit, outcome - centre, 0)
+        spend = visit * draws.money.of(centre + off)
         order = np.argsort(group, kind="stable")
         found, first = np.unique(group[order], return_index=True)
-        for total, values in zip(sums, [visit, counted, spend, off, off**2], strict=True):
+        for total, values in zip(sums, [visit, spend, off, off**2], strict=True):
             total[found] += np.add.reduceat(values[order], first, dtype=float)
 
     def replicate(chunk: slice) -> tuple[Ints, Floats]:
         found, local = np.unique(group[chunk], return_inverse=True)
-        sums, rng = np.zeros((5, len(found), draws.size)), draws.generator(1, chunk.start)
+        sums, rng = np.zeros((4, len(found), draws.size)), draws.generator(1, chunk.start)
         for at, _, utility, level in blocks(bound, draws, rows, complete, chunk):
             store, (pull, own) = rows.store[at], rng.standard_normal((2, *utility.shape))
             level += draws.shift[store] * pull + own_sd[store] * own
@@ -57,17 +56,19 @@ def predictive_check(
             )
         return found, sums
 
-    seen, replicated = np.zeros((5, len(labels), 1)), np.zeros((5, len(labels), draws.size))
+    seen, replicated = np.zeros((4, len(labels), 1)), np.zeros((4, len(labels), draws.size))
     observed = draws.money.gain * outcome[rows.position, None]
     add(seen, slice(None), group, visit[rows.position, None], observed)
     parts = chunks(rows)
     for first in range(0, len(parts), cores):
         for found, sums in map_threads(replicate, parts[first : first + cores], cores):
             replicated[:, found] += sums
-    counts = np.bincount(group)[:, None], np.bincount(group, complete[rows.position])[:, None]
+    # Terms are mostly missing for want of a visit, so the rows that have them are no fair sample.
+    replicated[1:, np.unique(group[~complete[rows.position]])] = np.nan
+    counts = np.bincount(group)[:, None]
     names = STATISTICS if bound.outcome else STATISTICS[:1]
     own, others = (
-        _statistics(sums, *counts, draws.money.gain)[:, : len(names)].reshape(-1, sums.shape[-1])
+        _statistics(sums, counts, draws.money.gain)[:, : len(names)].reshape(-1, sums.shape[-1])
         for sums in (seen, replicated)
     )
     index = labels.loc[labels.index.repeat(len(names))].assign(statistic=names * len(labels))
@@ -89,12 +90,12 @@ def _groups(bound: TobitLabeller, rows: Rows, by: Sequence[str]) -> tuple[pd.Dat
     return pd.DataFrame({name: key[1][key[0][first]] for name, key in keys.items()}), group
 
 
-def _statistics(sums: Floats, rows: Ints, complete: Ints, gain: float) -> Floats:
+def _statistics(sums: Floats, rows: Ints, gain: float) -> Floats:
     """Group x statistic x draw. Those of spending are NaN without enough visits."""
-    visits, counted, spend, off, squares = sums
+    visits, spend, off, squares = sums
     with np.errstate(all="ignore"):
-        variance = np.where(counted > 1, (squares - off**2 / counted) / (counted - 1), np.nan)
-        found = [visits / rows, spend / counted, spend / complete, np.sqrt(variance.clip(0)) / gain]
+        variance = np.where(visits > 1, (squares - off**2 / visits) / (visits - 1), np.nan)
+        found = [visits / rows, spend / visits, spend / rows, np.sqrt(variance.clip(0)) / gain]
     return np.stack(found, axis=1)
 
 

@@ -14,7 +14,7 @@ from mktbayes.results import central_interval
 from mktbayes.tobit._blocks import VALUES_A_BLOCK, unit_blocks
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._states import Pairs, State
-from mktbayes.tobit._steady import MOST_PERIODS, Lags, find_feedback, settle
+from mktbayes.tobit._steady import MOST_PERIODS, Lags, check_kinds, find_feedback, settle
 from mktbayes.tobit._unit_draws import UnitDraws
 
 COMPONENTS = (
@@ -48,6 +48,7 @@ def decompose(
 ) -> xr.DataArray:
     """Chain x draw x alternative x component, as means over each store's households."""
     stores = len(bound.stores)
+    check_kinds(lags, [state.cells for row in states for state in row])
 
     def add_up(run: tuple[slice, Ints, Ints]) -> tuple[Floats, int]:
         rows, units, place = run
@@ -68,10 +69,10 @@ def decompose(
             total, unsettled = total + sums, unsettled + failed
     if unsettled:
         warn(
-            f"The lagged outcomes did not settle within {MOST_PERIODS} periods in {unsettled:,} of "
-            f"{len(pairs.unit) * draws.size:,} draws of a unit at an alternative: they grow "
-            "without bound, or cycle. Those keep the tables' own lags. Spending that feeds back in "
-            "money explodes easily: fit its log1p, or keep the lags' slopes out of random=.",
+            f"The lagged outcomes did not settle within {MOST_PERIODS} periods in {unsettled:,} "
+            f"of {len(pairs.unit) * draws.size:,} draws of a unit at an alternative: they grow "
+            "without bound, or cycle. Those keep the tables' own lags. Spending that feeds back "
+            "in money explodes easily: keep the lags' slopes out of random=, or use lagged visits.",
             ConvergenceWarning,
         )
     count = np.bincount(pairs.store, minlength=stores)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from mktbayes._arguments import check_between, column_list
 from mktbayes._resources import resolve_cores
-from mktbayes.panel import Missing, resolve_missing
+from mktbayes.panel import Missing, has_column, resolve_missing
 from mktbayes.results import Draws, Fit
 from mktbayes.sampling import one_blas_thread
 from mktbayes.tobit import _check, _decompose, _predict
@@ -26,7 +26,7 @@ class TobitFit(Fit):
     """A `Fit` of `MultivariateTobit` or `MultivariateProbit`, which predicts and decomposes."""
 
     def __init__(self, model: Any, draws: Draws, bound: TobitLabeller, **facts: Any) -> None:
-        super().__init__(model, draws, **facts)
+        super().__init__(model, draws, bound, **facts)
         self._bound = bound
 
     def predict(
@@ -59,7 +59,7 @@ class TobitFit(Fit):
         prob
             The intervals' probability.
         outcome_scale
-            "auto" undoes a log in the formula. "log" takes the outcome for a natural log, as when
+            "auto" undoes a log in the formula. "log" takes any other outcome for a log too, as when
             the column was logged beforehand. "linear" predicts the outcome as it stands.
         draws
             The most of the posterior's to use, over all chains and evenly spaced.
@@ -74,7 +74,7 @@ class TobitFit(Fit):
         data, missing = self._table(data), resolve_missing(missing, self.model.missing)
         with one_blas_thread():
             rows = read_rows(self._bound, open_table(self._bound, data, missing, []), data)
-            own = self._draws(rows.households, outcome_scale, formula, draws, seed)
+            own = self._unit_draws(rows.households, outcome_scale, formula, draws, seed)
             rows.table.report_drops()
             return _predict.predict(self._bound, own, rows, prob, resolve_cores(cores))
 
@@ -102,13 +102,16 @@ class TobitFit(Fit):
         data
             A table as for `predict`, with the responses too. By default, the rows that were fitted.
         by
-            Columns that split each store further, such as the week.
+            Columns that split each store further, such as the week. One that the model did not
+            read needs `data`.
         prob, outcome_scale, draws, seed, cores, missing
             As for `predict`.
         """
         check_between("prob", prob, 0, 1)
-        bound, data = self._bound, self._table(data)
+        bound, fitted, data = self._bound, data is None, self._table(data)
         by = [name for name in column_list("by", by) if name != bound.spec.alternative]
+        if fitted and (absent := [name for name in by if not has_column(data, name)]):
+            raise ValueError(f"The fit keeps only its own columns. Pass data= with {absent[0]!r}.")
         responses = [name for side, _ in bound.equations for name in side.response.variables]
         with one_blas_thread():
             missing = resolve_missing(missing, self.model.missing)
@@ -116,7 +119,7 @@ class TobitFit(Fit):
             table.drop_missing(by, table.rows)
             seen = read_responses(bound.spec, table, [])
             rows = read_rows(bound, table, data)
-            own = self._draws(rows.households, outcome_scale, "exact", draws, seed)
+            own = self._unit_draws(rows.households, outcome_scale, "exact", draws, seed)
             table.report_drops()
             return _check.predictive_check(bound, own, rows, *seen, by, prob, resolve_cores(cores))
 
@@ -175,7 +178,7 @@ class TobitFit(Fit):
         lags = check_lags(bound, lags, regime)
         with one_blas_thread():
             pairs, states = read_states(bound, {"before": before, "after": after}, regime, missing)
-            own = self._draws(pairs.households, outcome_scale, formula, draws, seed)
+            own = self._unit_draws(pairs.households, outcome_scale, formula, draws, seed)
             return _decompose.decompose(bound, own, pairs, states, lags, resolve_cores(cores))
 
     def _table(self, data: Any) -> Any:
@@ -184,7 +187,7 @@ class TobitFit(Fit):
         kept = self._bound.kept
         return self._data if kept.all() else self._data.iloc[np.flatnonzero(kept)]
 
-    def _draws(
+    def _unit_draws(
         self,
         households: Households,
         scale: OutcomeScale,

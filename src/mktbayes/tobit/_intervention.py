@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._arguments import check_choice, check_columns, truth_value, whole_number
-from mktbayes._errors import DataError
+from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats
 from mktbayes.panel import Missing, Table, Terms, check_unique, find_calendar, read_numbers
 from mktbayes.regression import (
@@ -20,6 +20,7 @@ from mktbayes.regression import (
 )
 
 SIMULATIONS = 1999
+GAPS = "If these are trading days, number them 1, 2, 3 and so on."
 
 
 class InterventionFit(SeriesEstimates):
@@ -147,6 +148,17 @@ def intervention_regression(
         )
     differenced = bool(test.p_value > 0.05 if isinstance(difference, str) else difference)
     used = np.flatnonzero(np.diff(period) == 1) + 1 if differenced else np.arange(len(rows))
+    for event, at in zip(events, rounds, strict=True):
+        if at not in period[used]:
+            raise DataError(
+                f"The period of the event {event!r}{', or the one before it,' * differenced} has "
+                f"no row. {GAPS}"
+            )
+    if differenced and (lost := len(rows) - 1 - len(used)):
+        warn(
+            f"{lost} rows follow a gap, so they have no change and are left out. {GAPS}",
+            DataWarning,
+        )
     return InterventionFit(
         series if index is None else f"{series} / {index}",
         response[used] - differenced * response[used - 1],

@@ -8,7 +8,7 @@ from mktbayes._arguments import check_choice
 from mktbayes._estimator import Estimator
 from mktbayes.panel import Missing, Table
 from mktbayes.results import Draws
-from mktbayes.tobit._coefficients import arrange_coefficients
+from mktbayes.tobit._coefficients import Coefficients, arrange_coefficients
 from mktbayes.tobit._fit import TobitFit
 from mktbayes.tobit._identification import (
     check_design,
@@ -17,7 +17,7 @@ from mktbayes.tobit._identification import (
     warn_of_posterior,
     warn_of_rescaling,
 )
-from mktbayes.tobit._observations import read_observations
+from mktbayes.tobit._observations import Observations, read_observations
 from mktbayes.tobit._priors import Priors
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._sampler import TobitSampler, make_sampler
@@ -71,12 +71,24 @@ class _SelectionModel(Estimator[TobitFit]):
         if not self.priors.scaled:
             warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
         sampler = make_sampler(seen, coefficients, self.priors, rescale)
-        return sampler, TobitLabeller(
+        return sampler, self._labeller(spec, table, seen, coefficients)
+
+    def _bind(self, table: Table) -> TobitLabeller:
+        spec = self._specify()
+        seen = read_observations(spec, table)
+        return self._labeller(
+            spec, table, seen, arrange_coefficients(spec, seen, self.priors.scaled)
+        )
+
+    def _labeller(
+        self, spec: Specification, table: Table, seen: Observations, coefficients: Coefficients
+    ) -> TobitLabeller:
+        return TobitLabeller(
             spec,
             coefficients,
             seen.units,
             seen.stores,
-            rescale,
+            self.identification == "rescale",
             table.kept,
             seen.selection.without_rows(),
             seen.outcome and seen.outcome.without_rows(),

@@ -38,16 +38,18 @@ class Money(NamedTuple):
 
 def find_money(response: Terms | None, scale: OutcomeScale) -> Money:
     check_choice("outcome_scale", scale, "auto", "log", "linear")
-    if response is None or scale != "auto":
-        return Money(response is not None and scale == "log")
+    if response is None or scale == "linear":
+        return Money(False)
     factors = response.formula[0].factors
     tree = Expression(factors[0]).tree
     if len(factors) == 1 and column_of(tree) is not None:
-        return Money(False)
+        return Money(scale == "log")
     if len(factors) == 1 and isinstance(tree, ast.Call) and called(tree) in LOGARITHMS:
         offset = _offset(tree.args[0]) if len(tree.args) == 1 else None
         if offset is not None:
             return Money(True, LOGARITHMS[called(tree)], offset + (called(tree) == "log1p"))
+    if scale == "log":
+        return Money(True, LOGARITHMS.get(called(tree), 1.0))
     raise ValueError(
         f"{str(response)!r} is neither a column nor the log of one, so it is not clear how to turn "
         'it into money. Pass outcome_scale="linear" to predict it as it stands, or "log" to '

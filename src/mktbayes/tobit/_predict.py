@@ -36,6 +36,7 @@ def predict(
     out[1:, :, ~complete[table.kept]] = np.nan
     names = [f"{name}{end}" for name in quantities for end in ("", "_low", "_high")]
     keys = table.key_frame(table.rows).rename(columns={name: f"{name}_key" for name in names})
+    keys = keys.drop(columns=[name for name in keys if name in keys.index.names])
     values = pd.DataFrame(out.reshape(len(names), -1).T, keys.index, names, copy=False)
     return pd.concat([keys, values], axis=1)
 

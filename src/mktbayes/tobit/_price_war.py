@@ -60,10 +60,8 @@ def simulate_price_war(
 
 def _even_out(weekly: Floats) -> Floats:
     """To a mean of zero in each quarter, so that quarters differ by the war alone."""
-    return (
-        weekly
-        - pd.DataFrame(weekly).groupby(np.arange(len(weekly)) // 13).transform("mean").to_numpy()
-    )
+    means = pd.DataFrame(weekly).groupby(np.arange(len(weekly)) // 13).transform("mean")
+    return np.asarray(weekly - means, float)
 
 
 def _ring_up(rng: np.random.Generator, spend: Floats, mondays: pd.DatetimeIndex) -> pd.DataFrame:

@@ -9,7 +9,16 @@ import pandas as pd
 from mktbayes._arguments import check_between, check_choice, check_columns, whole_number
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import Missing, Table, Terms, encode_key, find_calendar, read_numbers, varies
+from mktbayes.panel import (
+    Missing,
+    Table,
+    Terms,
+    encode_key,
+    find_calendar,
+    find_redundant,
+    read_numbers,
+    standard,
+)
 from mktbayes.regression import Cov, Estimates, SeriesEstimates, check_cov, count_moments
 
 REGIMES = ("before", "after")
@@ -68,7 +77,7 @@ def reaction_functions(
     lags
         How many of each price.
     exog
-        A formula for seasons, such as "easter + year_end". A term that does not vary on one side
+        A formula for seasons, such as "easter + year_end". A term that adds nothing on one side
         of `split` is left out there.
     level
         The significance level at which a reaction counts.
@@ -118,8 +127,10 @@ def reaction_functions(
             names = [f"{chains[j]}[t{f'-{k}' * bool(k)}]" for k, j in sources]
             terms = {name: logs[used, k, j] for name, (k, j) in zip(names, sources, strict=True)}
             design = seasons.design(table, row_at[whole, own])
-            for name, values in zip(design.names, design.values[used[whole]].T, strict=True):
-                terms |= {name: values} if varies(values) else {}
+            extra = design.values[used[whole]]
+            scaled = standard(extra)
+            idle = {j - 1 for j, _ in find_redundant(scaled.T @ scaled)}
+            terms |= {name: extra[:, j] for j, name in enumerate(design.names) if j not in idle}
             times = table.take(time, row_at[used, own]).rename(time)
             title = f"log {price} of {label}, {regime}"
             fit = fits[regime, label] = SeriesEstimates(

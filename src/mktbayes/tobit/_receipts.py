@@ -34,7 +34,7 @@ def from_receipts(
     alternative: str,
     time: str,
     amount: str,
-    period: Period = "week",
+    period: Period | None = None,
     week_starts: str = "Monday",
     lags: int | Iterable[int] = 1,
     span: Any = "own",
@@ -55,7 +55,7 @@ def from_receipts(
         Its columns. `time` holds dates, time stamps or ISO strings, read on their own wall clock.
         Whole numbers and pandas Periods are taken for periods as they stand.
     period, week_starts
-        What dates are grouped into, and the day that a week begins on.
+        What dates are grouped into, by default weeks, and the day that a week begins on.
     lags
         How many, or a list of them. They are NaN where they reach before a household's span.
     span
@@ -76,7 +76,7 @@ def from_receipts(
     `visit_lag{k}` and `spend_lag{k}`.
     """
     check_columns({"unit": unit, "alternative": alternative, "time": time, "amount": amount})
-    check_choice("period", period, "day", "week", "month", "quarter")
+    check_choice("period", period, None, "day", "week", "month", "quarter")
     check_choice("week_starts", week_starts, *DAYS)
     check_choice("refunds", refunds, "net", "ignore", "raise")
     check_choice("missing", missing, "raise", "drop")
@@ -90,6 +90,8 @@ def from_receipts(
     rows = table.rows
     if refunds == "raise":
         table.reject(rows[paid < 0], f"{amount!r} is negative", 'Pass refunds="net" or "ignore".')
+    if refunds == "ignore" and (paid >= 0).any():
+        rows, paid = rows[paid >= 0], paid[paid >= 0]
     clock = _Clock(table, time, rows, period, week_starts)
     when, who = clock.count(table, time, rows), encode_key(table, unit, rows)
     store, stores = _choose_stores(encode_key(table, alternative, rows), alternatives)
@@ -97,6 +99,7 @@ def from_receipts(
     inside = (who_at >= 0) & (when >= start[who_at]) & (when <= end[who_at])
     table.warn(rows[~inside], "A receipt lies outside its unit's span", "It is left out.")
     _warn_of_silence(np.unique(when), clock.label)
+    _warn_of_openings(stores, store, when, clock.label)
 
     length = end - start + 1
     if length.sum(dtype=float) * len(stores) > MOST_ROWS:
@@ -134,8 +137,13 @@ def from_receipts(
 class _Clock:
     """Numbers the periods."""
 
-    def __init__(self, table: Table, time: str, rows: Ints, period: str, week_starts: str) -> None:
+    def __init__(
+        self, table: Table, time: str, rows: Ints, period: str | None, week_starts: str
+    ) -> None:
         self.kind, times = read_times(table, time, rows)
+        if period and self.kind != "date":
+            raise DataError(f"period= groups dates, but {time!r} holds {self.kind}s. Give dates.")
+        period = period or "week"
         self.name = period if self.kind == "date" else time
         self.zone: Any = times.dt.tz if self.kind == "date" else None
         week = f"W-{DAYS[DAYS.index(week_starts) - 1][:3].upper()}"
@@ -167,7 +175,7 @@ class _Clock:
 def _choose_stores(found: Key, wanted: Sequence[Any] | None) -> tuple[Ints, pd.Index]:
     if wanted is None:
         return found
-    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     if not wanted:
         raise ValueError("alternatives is empty")
     for label in wanted:
@@ -187,6 +195,8 @@ def _spans(
         if span == "all":
             ends = np.broadcast_to([when.min(), when.max()], ends.shape)
         return who.labels, who.codes, ends[:, 0], ends[:, 1]
+    if isinstance(span, Sequence):
+        raise TypeError(f"span must be a table with the columns {unit!r}, 'start' and 'end'")
     table = Table(span, [unit], ["start", "end"], "raise")
     for name, column in table.columns.items():
         table.reject(np.flatnonzero(column.isna()), f"span's {name!r} is missing", "Fill it in.")
@@ -205,6 +215,22 @@ def _warn_of_silence(periods: Ints, label: Callable[[Ints], Any]) -> None:
             f"Nobody has a receipt in {silent.sum():,} of the periods, first "
             f"{label(periods[:-1][silent > 0] + 1)[0]}. They count as periods without a visit. If "
             "the log has a gap there, drop those rows and the lags that reach into them.",
+            DataWarning,
+        )
+
+
+def _warn_of_openings(
+    stores: pd.Index, store: Ints, when: Ints, label: Callable[[Ints], Any]
+) -> None:
+    """Were a store's visits spread evenly, a long silence at either end would be very unlikely."""
+    whole = np.ptp(when) + 1
+    own = pd.Series(when[store >= 0]).groupby(store[store >= 0]).agg(["min", "max", "nunique"])
+    share = (own["max"] - own["min"] + 1) / whole
+    for code in own.index[(share < 0.9) & (share ** own["nunique"] < 0.01)][:1]:
+        first, last = label(np.array([own["min"][code], own["max"][code]]))
+        warn(
+            f"{stores[code]!r} has receipts only from {first} to {last}. Other periods count as "
+            "ones without a visit. If it was not open then, drop those rows.",
             DataWarning,
         )
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import Missing, Table, find_known
+from mktbayes.panel import Missing, Table, find_known, widen
 from mktbayes.tobit._blocks import evaluate
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._rows import Households, Rows, open_table, read_rows
@@ -79,12 +79,26 @@ def _read(bound: TobitLabeller, name: str, data: Any, missing: Missing) -> Rows:
         table = open_table(bound, data, missing, [])
         table.drop_missing([key for key in table.keys if key == bound.spec.unit], table.rows)
         if bound.spec.outcome:
+            _fill_unread(bound, table)
             bound.spec.outcome.terms.screen(table, table.rows)
         rows = read_rows(bound, table, data)
     except DataError as error:
         raise DataError(f"In {name}: {error}") from None
     table.report_drops()
     return rows
+
+
+def _fill_unread(bound: TobitLabeller, table: Table) -> None:
+    """The outcome's own variables may be missing without a visit. Dropping those rows would leave
+    the selection's averaged over visits alone, so they take their pair's mean."""
+    spec = bound.spec
+    keys = [table.columns[key][table.kept] for key in table.keys if key != spec.time]
+    for name in set(spec.term_variables) - {*spec.selection.terms.variables, *bound.label_columns}:
+        column = table.columns[name]
+        if column.dtype.kind in "iuf" and column.isna().any():
+            own = column[table.kept].astype(float)
+            means = own.groupby(keys, observed=True).transform("mean") if keys else own.mean()
+            table.columns[name] = column.astype(float).fillna(means)
 
 
 def _match(bound: TobitLabeller, sides: list[Rows]) -> tuple[Pairs, list[Ints]]:
@@ -118,21 +132,21 @@ def _match(bound: TobitLabeller, sides: list[Rows]) -> tuple[Pairs, list[Ints]]:
 
 def _cells(bound: TobitLabeller, rows: Rows, pair: Ints, names: Sequence[str]) -> Cells:
     table, position, pair = rows.table, rows.position[pair >= 0], pair[pair >= 0]
-    count, cell, means = np.bincount(pair), pair, {}
+    count, cell, means, labelled = np.bincount(pair), pair, {}, {}
     for name in names:
-        column = table.take(name, position)
-        if column.dtype.kind in "iuf" and name not in bound.spec.label_variables:
+        column = widen(table.take(name, position))
+        if column.dtype.kind in "iuf" and name not in bound.label_columns:
             # About a value of the pair's own, so that a constant comes through unrounded.
             values, base = column.to_numpy(float), np.full(len(count), np.inf)
             np.minimum.at(base, pair, values)
             means[name] = base + np.bincount(pair, values - base[pair]) / count
         else:
             codes, labels = pd.factorize(column)
+            labelled[name] = column.array
             cell = np.unique(cell * len(labels) + codes, return_inverse=True)[1]
     _, first, size = np.unique(cell, return_index=True, return_counts=True)
     columns = {
-        name: means[name][pair[first]] if name in means else table.take(name, position[first])
-        for name in names
+        name: means[name][pair[first]] if name in means else labelled[name][first] for name in names
     }
     return Cells(pair[first], size / count[pair[first]], pd.DataFrame(columns, range(len(first))))
 

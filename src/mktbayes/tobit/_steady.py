@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._arguments import check_choice, suggest, whole_number
+from mktbayes._errors import DataError
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._states import Cells
@@ -36,6 +37,13 @@ def check_lags(bound: TobitLabeller, lags: Lags | None, regime: tuple[str, ...])
                 "stand in for it. Fit it as a number."
             )
     return lags or {}
+
+
+def check_kinds(lags: Lags, states: list[Cells]) -> None:
+    for name, (kind, _) in lags.items():
+        means = np.concatenate([cells.columns[name].to_numpy(float) for cells in states])
+        if kind == "visit" and not ((means >= 0) & (means <= 1)).all():
+            raise DataError(f'lags has {name!r} as a "visit", but it is not between 0 and 1.')
 
 
 class Feedback(NamedTuple):

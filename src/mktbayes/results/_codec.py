@@ -1,0 +1,95 @@
+"""Labels and columns of any common type as plain data, and back, without pickle."""
+
+import datetime
+import uuid
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Encoded = tuple[NDArray[Any], dict[str, Any]]  # numbers, and what makes the values of them
+
+# In order: a datetime is a date too.
+KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "tuple": (tuple, lambda x: [*map(to_plain, x)], lambda x: tuple(map(from_plain, x))),
+    "timestamp": (datetime.datetime, lambda x: x.isoformat(), pd.Timestamp),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
+    "duration": (datetime.timedelta, lambda x: pd.Timedelta(x).value, pd.Timedelta),
+    "period": (
+        pd.Period,
+        lambda x: [x.ordinal, x.freqstr],
+        lambda x: pd.Period(ordinal=x[0], freq=x[1]),
+    ),
+    "interval": (
+        pd.Interval,
+        lambda x: [to_plain(x.left), to_plain(x.right), x.closed],
+        lambda x: pd.Interval(from_plain(x[0]), from_plain(x[1]), x[2]),
+    ),
+    "decimal": (Decimal, str, Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+}
+
+
+def to_plain(label: Any) -> Any:
+    if isinstance(label, np.datetime64):
+        label = pd.Timestamp(label)
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is None or isinstance(label, str | int | float):
+        return label
+    for name, (kind, write, _) in KINDS.items():
+        if isinstance(label, kind):
+            return {name: write(label)}
+    raise TypeError(f"values of type {type(label).__name__}, such as {label!r}, cannot be stored")
+
+
+def from_plain(plain: Any) -> Any:
+    if not isinstance(plain, dict):
+        return plain
+    ((name, value),) = plain.items()
+    return KINDS[name][2](value)
+
+
+def encode(values: pd.Series | pd.Index) -> Encoded:
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        stored = {"b": "int8", "m": "int64", "M": "int64"}.get(dtype.kind, dtype)
+        array = values.to_numpy().view(stored)
+        return array.astype("float32") if dtype == "float16" else array, {"dtype": str(dtype)}
+    if isinstance(dtype, pd.CategoricalDtype):
+        array = values.array
+        assert isinstance(array, pd.Categorical)
+        return array.codes, _listed(dtype.categories) | {"ordered": bool(dtype.ordered)}
+    codes, labels = pd.factorize(values)
+    return codes, _listed(labels) | {"dtype": str(dtype)}
+
+
+def _listed(labels: Any) -> dict[str, Any]:
+    return {"dtype": str(labels.dtype), "labels": [*map(to_plain, labels)]}
+
+
+def decode(array: NDArray[Any], how: dict[str, Any]) -> Any:
+    """A NumPy or pandas array."""
+    if "labels" not in how:
+        return array.astype(how["dtype"])
+    labels: Any = np.fromiter(map(from_plain, how["labels"]), object)
+    labels = _typed(labels, how["dtype"])
+    if "ordered" in how:
+        index = pd.Index(labels, dtype=labels.dtype, tupleize_cols=False)
+        return pd.Categorical.from_codes(array, index, how["ordered"])
+    return pd.api.extensions.take(labels, array.astype(np.intp), allow_fill=True)
+
+
+def _typed(labels: NDArray[Any], dtype: str) -> Any:
+    """Objects stand in for a type that this pandas lacks."""
+    try:
+        kind: Any = pd.api.types.pandas_dtype(dtype)
+        if not isinstance(kind, np.dtype):
+            return pd.array(labels, dtype=kind)
+        return labels if kind.kind in "OU" else pd.Series(labels).astype(kind).to_numpy()
+    except (TypeError, ValueError, ImportError, NotImplementedError):
+        return labels

@@ -1,0 +1,78 @@
+"""A checkpoint folder: which run it belongs to, and who may write each chain."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mktbayes._description import differences
+from mktbayes._errors import StorageError
+from mktbayes._files import writing
+from mktbayes._version import __version__
+from mktbayes.sampling._chain import Chain
+from mktbayes.sampling._journal import KEPT, Journal
+from mktbayes.sampling._lock import locked
+from mktbayes.sampling._sealed import DamageError, read_sealed, write_sealed
+from mktbayes.sampling._settings import Settings
+
+FIXED = ("seed", "tune", "thin", "unit_draws")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    run: str  # a digest of the run's identity, which each state repeats
+    every: float | None
+
+    @contextmanager
+    def open(self, chain: Chain, most_draws: int) -> Iterator[Journal]:
+        """Locks the chain's folder, and resumes the chain from it."""
+        folder = self.folder / f"chain-{chain.number}"
+        refusal = (
+            f"Another fit is writing chain {chain.number} of {self.folder}, and holds its lock. "
+            "Let it end, or give each job chain numbers of its own."
+        )
+        with ExitStack() as stack:
+            with writing(folder, KEPT):
+                folder.mkdir(exist_ok=True)
+                stack.enter_context(locked(folder / "lock", 0.5, refusal))
+            journal = Journal(folder, self.run, chain, self.every)
+            journal.resume(most_draws)
+            yield journal
+
+
+def claim(
+    folder: Path, subject: dict[str, Any], settings: Settings, seeded: bool, every: float | None
+) -> tuple[Checkpoint, Settings]:
+    """Start a checkpoint for this "model" and "data", or join it. An unset seed becomes its own."""
+    path = folder / "run.txt"
+    with writing(folder, "Nothing has been sampled yet."):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not path.exists():
+            with locked(folder / "lock", 60, f"Another fit has held {folder / 'lock'} too long."):
+                if not path.exists():  # jobs of an array start together
+                    header = _identity(subject, settings) | {"mktbayes": __version__}
+                    write_sealed(path, header, {})
+    try:
+        stored = read_sealed(path)[0]
+    except DamageError as fault:
+        raise StorageError(
+            f"{fault}. Delete that file alone, and run again with the same seed: the chains' own "
+            "files are then checked against the run, and kept."
+        ) from None
+    if not seeded:
+        settings = replace(settings, seed=stored["settings"]["seed"])
+    if found := differences(stored, _identity(subject, settings)):
+        raise StorageError(
+            f"The checkpoint {folder} is from another run. There, {'; '.join(found)}. Run what "
+            "made it, or give checkpoint= a new folder."
+        )
+    named = json.dumps([stored[part] for part in ("model", "data", "settings")], sort_keys=True)
+    return Checkpoint(folder, hashlib.sha256(named.encode()).hexdigest()[:32], every), settings
+
+
+def _identity(subject: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    return subject | {"settings": {name: getattr(settings, name) for name in FIXED}}

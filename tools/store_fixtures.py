@@ -1,0 +1,23 @@
+"""Stores a small fit and checkpoint of every sampler, for later releases to be tested on.
+
+Run it once for each new format version: python tools/store_fixtures.py tests/stored/version-N
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support.fitting import quick
+from support.samplers import SAMPLERS, STORED_RUN, case, derived
+
+for name in SAMPLERS:
+    folder = Path(sys.argv[1], name)
+    folder.mkdir(parents=True)
+    model, data = case(name)
+    fit = quick(model, data, checkpoint=folder / "checkpoint", **STORED_RUN)
+    fit.save(folder / "fit.nc")
+    np.save(folder / "derived.npy", derived(fit, data)[::7])
+    for lock in folder.rglob("lock"):
+        lock.unlink()
