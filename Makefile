@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(wildcard $(addprefix src/_core/*.,pyx pxd pxi h))
 
-.PHONY: demo test validate lint examples bench studies clean
+.PHONY: demo test validate lint docs examples bench studies clean
 
 demo: $(VENV)/built
 	$(BIN)/python -m mktbayes.demo
@@ -24,6 +24,12 @@ lint: $(VENV)/extra-lint
 	rm -rf build/typed && mkdir -p build/typed
 	cp -R src/mktbayes build/typed/ && cp -R src/_core build/typed/mktbayes/
 	$(BIN)/mypy build/typed/mktbayes
+
+# The site is built from a copy, in which links to the README and the examples still work.
+docs: $(VENV)/extra-docs
+	rm -rf build/manual && mkdir -p build/manual/examples
+	cp -R *.md docs build/manual/ && cp examples/*.py build/manual/examples/
+	$(BIN)/mkdocs build --strict
 
 examples: $(VENV)/extra-examples
 	$(BIN)/python examples/complete_journey.py

@@ -3,9 +3,12 @@
 MKTBAYES_OPENMP=0 builds without OpenMP, and MKTBAYES_CHECKED=1 with bounds checks and symbols.
 """
 
+import multiprocessing
 import os
-import platform
+import re
+import shutil
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -25,11 +28,22 @@ class BuildWithOpenMP(build_ext):
         self.parallel = self.parallel or True
 
     def build_extensions(self):
-        if self.openmp_works():
+        if self.compiler.compiler_type == "msvc":
+            self.use_clang()
+        elif self.openmp_works():
             for extension in self.extensions:
                 extension.extra_compile_args.append("-fopenmp")
                 extension.extra_link_args.append("-fopenmp")
         super().build_extensions()
+
+    def use_clang(self):
+        """MSVC has no vector extensions. Clang's front end for it has, and links the same way."""
+        self.compiler.initialize()
+        self.compiler.cc = shutil.which("clang-cl") or sys.exit("mktbayes needs LLVM's clang-cl")
+        for extension in self.extensions:
+            extension.extra_compile_args = [
+                f"/clang:{flag}" for flag in extension.extra_compile_args
+            ]
 
     def openmp_works(self):
         # A second libomp in one process crashes on macOS, so it is off there unless asked for.
@@ -46,19 +60,19 @@ class BuildWithOpenMP(build_ext):
         return True
 
 
-def extensions(sources, suffix="", flags=()):
-    modules = [
-        Extension(
-            f"mktbayes._core.{source.stem}{suffix}",
-            [str(source)],
-            include_dirs=[str(CORE)],
-            depends=sorted(map(str, CORE.glob("*.h"))),
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            py_limited_api=True,
-            extra_compile_args=[*FLAGS, *flags],
-        )
-        for source in sources
-    ]
+def extension(name, source, flags=()):
+    return Extension(
+        f"mktbayes._core.{name}",
+        [str(source)],
+        include_dirs=[str(CORE)],
+        depends=sorted(map(str, CORE.glob("*.h"))),
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        py_limited_api=True,
+        extra_compile_args=[*FLAGS, *flags],
+    )
+
+
+def translate(sources):
     directives = {
         "language_level": 3,
         "boundscheck": CHECKED,
@@ -66,17 +80,32 @@ def extensions(sources, suffix="", flags=()):
         "wraparound": False,
         "cdivision": True,
     }
-    folder = f"build/cython{suffix}{'_checked' * CHECKED}"
+    # Workers that are not forked would run this file again.
+    workers = min(os.cpu_count(), 8) if multiprocessing.get_start_method() == "fork" else 0
     return cythonize(
-        modules, build_dir=folder, include_path=[str(CORE)], compiler_directives=directives
+        [extension(source.stem, source) for source in sources],
+        build_dir=f"build/cython{'_checked' * CHECKED}",
+        include_path=[str(CORE)],
+        compiler_directives=directives,
+        nthreads=workers,
     )
 
 
+def for_avx2(module):
+    """The same C under another name, which spares Cython a second run."""
+    source = Path(module.sources[0])
+    twin = source.with_stem(f"{source.stem}_avx2")
+    if not twin.exists() or twin.stat().st_mtime < source.stat().st_mtime:
+        names = rf'PyInit_{source.stem}\b|"{re.escape(module.name)}(?=")'
+        twin.write_bytes(re.sub(names.encode(), rb"\g<0>_avx2", source.read_bytes()))
+    return extension(twin.stem, twin, ["-mavx2", "-mfma"])
+
+
 sources = sorted(CORE.glob("*.pyx"))
-modules = extensions(sources)
-if platform.machine().lower() in ("x86_64", "amd64"):
-    # The same sources again. mktbayes._core.load picks one of the two builds at run time.
-    modules += extensions([s for s in sources if s.stem != "cpu"], "_avx2", ["-mavx2", "-mfma"])
+modules = translate(sources)
+if sysconfig.get_platform().endswith("x86_64"):
+    # mktbayes._core.load picks one of the two builds at run time.
+    modules += [for_avx2(module) for module in modules if not module.name.endswith(".cpu")]
 
 setup(
     packages=[*find_packages("src", include=["mktbayes*"]), "mktbayes._core"],

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import mktbayes as mb
 
+CHAINS = 4
+
 
 def main(folder, chain=None):
     if chain is None:
-        fit = mb.merge(Path(folder).glob("fit-*.nc"))
+        fit = mb.merge(Path(folder, f"fit-{number}.nc") for number in range(CHAINS))
         print(fit, fit.summary(["outcome_coef", "selection_coef"]), sep="\n")
         return
     data, _ = mb.tobit.simulate(seed=1)

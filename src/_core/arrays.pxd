@@ -3,7 +3,7 @@
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
 from lanes cimport LANES, lanes
-from streams cimport STREAM_WORDS, Stream
+from mktbayes_random cimport STREAM_WORDS, Stream
 
 
 cdef inline void* address(object array, str dtype, Py_ssize_t size) except NULL:

@@ -7,8 +7,8 @@ from libc.stdint cimport int64_t
 from arrays cimport as_int64, new_doubles, new_lanes
 from lane_matrix cimport clear_lanes
 from lanes cimport LANES, first_lane, lanes, total
+from mktbayes_random cimport Stream
 from small_matrix cimport add_scaled
-from streams cimport Stream
 
 
 # Adds one bundle's part to `sums`. Returns the lanes, as bits, that met a bad number.

@@ -33,13 +33,14 @@ from lanes cimport (
     LANES, ROUNDER, abs_lanes, at_least, at_most, both, choose, lane_of, lanes, less, mask_bits,
     pack, splat, sqrt_lanes,
 )
+from mktbayes_random cimport Stream, gamma, normal, truncated_normal, uniform
 from small_matrix cimport (
     add_scaled, cholesky, copy, dot, draw_gaussian, mirror_lower, pack_lower,
     solve_root_columns, solve_root_transposed,
 )
 from special cimport exp_lanes, log_lanes, scaled_tail
-from streams cimport Stream, fill_normal, gamma, normal, uniform, uniform_lanes
-from truncated cimport draw_excess, truncated_normal
+from streams cimport fill_normal, uniform_lanes
+from truncated cimport draw_excess
 
 cdef double NORMAL_PEAK = 0.3989422804014327
 cdef double LONGEST_TIME = 1e14  # sums of delays stay whole numbers

@@ -14,9 +14,8 @@ from libc.math cimport INFINITY, M_SQRT1_2, erfc, exp, log, log1p, sqrt
 from libc.stdint cimport int64_t
 
 from arrays cimport as_doubles, as_int64, as_streams, new_doubles
+from mktbayes_random cimport Stream, normal, truncated_normal, uniform
 from small_matrix cimport add_scaled, cholesky, clear, copy, dot, solve_root, solve_root_transposed
-from streams cimport Stream, normal, uniform
-from truncated cimport truncated_normal
 
 cdef double LOG_ROOT_TWO_PI = 0.9189385332046727
 

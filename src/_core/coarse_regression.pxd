@@ -10,8 +10,9 @@
 
 from libc.math cimport isfinite, log, sqrt
 
+from mktbayes_random cimport Stream, exponential, uniform
 from small_matrix cimport add_scaled, cholesky, copy, dot, solve_root, solve_root_transposed
-from streams cimport Stream, exponential, fill_normal, uniform
+from streams cimport fill_normal
 
 
 cdef struct CoarseRegression:

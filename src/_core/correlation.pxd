@@ -3,8 +3,8 @@
 
 from libc.math cimport INFINITY, exp, log, log1p, sqrt
 
+from mktbayes_random cimport Stream, exponential, uniform
 from small_matrix cimport add_scaled, cholesky, dot, solve_root, solve_root_columns
-from streams cimport Stream, exponential, uniform
 
 
 cdef enum:

@@ -17,11 +17,11 @@ from libc.math cimport INFINITY, sqrt
 
 from arrays cimport as_doubles
 from correlation cimport draw_correlations, slice_shrinkage
+from mktbayes_random cimport Stream, gamma
 from small_matrix cimport (
     cholesky, copy, dot, draw_inverse_wishart_root, invert, mirror_lower, solve_root_transposed,
     square_root_product,
 )
-from streams cimport Stream, gamma
 
 
 cdef struct Covariance:

@@ -26,11 +26,12 @@ from lane_matrix cimport (
     transposed, weigh_lanes,
 )
 from lanes cimport LANES, both, choose, lane_of, lanes, less, mask_bits, splat
+from mktbayes_random cimport Stream
 from small_matrix cimport (
     copy, draw_gaussian, draw_inverse_wishart_root, pack_lower, square_root_product,
 )
 from special cimport log_lanes
-from streams cimport Stream, fill_normal, uniform_lanes
+from streams cimport fill_normal, uniform_lanes
 
 include "error_correction_chain.pxi"
 include "error_correction_first_week.pxi"

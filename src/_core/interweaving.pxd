@@ -10,8 +10,8 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from covariance cimport Covariance
 from lane_matrix cimport add_scaled_lanes
 from lanes cimport lanes
+from mktbayes_random cimport Stream, exponential, normal
 from small_matrix cimport add_scaled, copy, dot, draw_gaussian, mirror_lower
-from streams cimport Stream, exponential, normal
 
 
 cdef inline void add_mix_likelihood(

@@ -16,8 +16,9 @@ from lane_matrix cimport (
     solve_upper, solve_upper_transposed, transposed, weigh_lanes,
 )
 from lanes cimport LANES, lanes, splat, total
+from mktbayes_random cimport Stream
 from small_matrix cimport add_scaled, copy, draw_gaussian
-from streams cimport Stream, fill_normal
+from streams cimport fill_normal
 
 
 cdef struct Level:

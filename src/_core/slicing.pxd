@@ -4,8 +4,8 @@
 from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
 from libc.stdint cimport int64_t
 
+from mktbayes_random cimport Stream, exponential, gamma, normal, uniform
 from small_matrix cimport cholesky, clear, copy, dot, solve_root
-from streams cimport Stream, exponential, gamma, normal, uniform
 
 
 cdef enum:

@@ -5,7 +5,8 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from streams cimport Stream, chi, fill_normal
+from mktbayes_random cimport Stream
+from streams cimport chi, fill_normal
 
 
 cdef enum:

@@ -14,12 +14,12 @@ from lane_matrix cimport weigh_lanes
 from lanes cimport (
     LANES, at_least, at_most, lane_of, lanes, less, mask_bits, splat, sqrt_lanes, total,
 )
+from mktbayes_random cimport Stream
 from slicing cimport (
     Slicer, Target, learn_shape, propose_independently, slice_along, slice_each_axis,
 )
 from small_matrix cimport copy, dot, draw_inverse_wishart_root, square_root_product
 from special cimport exp_lanes, log_lanes
-from streams cimport Stream
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
 cdef double FARTHEST = 100  # in a log coordinate: past it exp() squared may overflow

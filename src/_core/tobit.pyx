@@ -26,6 +26,7 @@ from lane_matrix cimport (
 from lanes cimport (
     LANES, abs_lanes, first_lane, lane_of, lanes, less, mask_bits, pack, prefetch_run, splat, total,
 )
+from mktbayes_random cimport Stream
 from second_level cimport (
     Level, draw_deviations, draw_population, draw_unit_covariance, find_unit_coefficients,
     integrate_units, open_level, set_unit_precision, total_sums,
@@ -34,7 +35,7 @@ from small_matrix cimport (
     add_scaled, cholesky, clear, copy, dot, invert, invert_root, pack_lower, solve_root,
     solve_root_transposed,
 )
-from streams cimport Stream, chi, fill_normal
+from streams cimport chi, fill_normal
 from truncated cimport draw_excess
 
 include "tobit_chain.pxi"

@@ -1,57 +1,16 @@
-# The truncated normal: one draw by rejection, and lanes by inversion.
+# The truncated normal on lanes, by inversion.
 
-from libc.math cimport INFINITY, NAN, hypot
+from libc.math cimport INFINITY
 
 from lanes cimport LANES, at_least, choose, lanes, less, mask_bits, splat
+from mktbayes_random cimport Stream, tail_excess
 from special cimport find_quantiles, find_smaller_tails, signed_tail
-from streams cimport Stream, exponential, normal, uniform, uniform_lanes
+from streams cimport uniform_lanes
 
 
 cdef enum:
     # Inversion serves bounds up to this many sd from the mean: the quantile's fit ends at 2e-37.
     INVERSION_REACH = 8
-
-
-cdef inline double tail_excess(Stream* stream, double start, double width) noexcept nogil:
-    """Z - start, given start < Z < start + width, for start >= 0."""
-    # Robert's (1995) best exponential proposal, in a form that neither cancels nor overflows.
-    cdef double peak = 1 / (start / 2 + hypot(start / 2, 1)), excess
-    if width < peak:
-        while True:
-            excess = width * uniform(stream)
-            if exponential(stream) >= excess * (start + excess / 2):
-                return excess
-    while True:
-        excess = peak * exponential(stream)
-        if excess <= width and 2 * exponential(stream) >= (excess - peak) * (excess - peak):
-            return excess
-
-
-cdef inline double truncated_normal(
-    Stream* stream, double mean, double sd, double lower, double upper
-) noexcept nogil:
-    """One exact draw, for any bounds. NaN if the arguments describe no distribution."""
-    cdef double start = (lower - mean) / sd, end = (upper - mean) / sd
-    cdef double width = (upper - lower) / sd, x, draw
-    if not (lower < upper and sd > 0 and mean - mean == 0 and sd - sd == 0):
-        return NAN
-    # Draws are measured from the near bound, which keeps their digits far from the mean.
-    if start >= 0:
-        draw = lower + sd * tail_excess(stream, start, width)
-    elif end <= 0:
-        draw = upper - sd * tail_excess(stream, -end, width)
-    elif width < 2.5:
-        while True:
-            x = width * uniform(stream)
-            if 2 * exponential(stream) >= (start + x) * (start + x):
-                break
-        draw = lower + sd * x
-    else:
-        x = normal(stream)
-        while x < start or x > end:
-            x = normal(stream)
-        draw = mean + sd * x
-    return min(max(draw, lower), upper)
 
 
 cdef inline void invert_above(

@@ -8,8 +8,8 @@ from lanes cimport (
     LANES, abs_lanes, at_least, at_most, both, choose, first_lane, lanes, less, mask_bits,
     splat,
 )
-from streams cimport Stream
-from truncated cimport INVERSION_REACH, invert_above, invert_between, truncated_normal
+from mktbayes_random cimport Stream, truncated_normal
+from truncated cimport INVERSION_REACH, invert_above, invert_between
 
 
 cdef enum:

@@ -68,6 +68,7 @@ __all__ = [
     "compare",
     "error_correction",
     "evidence",
+    "get_include",
     "kernels",
     "load",
     "merge",
@@ -95,6 +96,11 @@ _HOMES = {
     "load": "_load",
     "merge": "_merge",
 }
+
+
+def get_include() -> str:
+    """The folder that Cython and the C compiler need, to cimport `mktbayes_random`."""
+    return str(importlib.import_module(f"{__name__}._core").__path__[0])
 
 
 def __getattr__(name: str) -> Any:

@@ -34,6 +34,7 @@ from mktbayes.sampling import (
     check_memory,
     check_settings,
     claim,
+    deferred_interrupts,
     one_blas_thread,
     run_chains,
 )
@@ -156,29 +157,34 @@ class Estimator(ABC, Generic[FitType]):
                 return meets(labeller.label_population(draws), rule.ess, rule.r_hat)
 
             deadline, target = began + (rule.seconds or math.inf), rule.ess or rule.r_hat
-            plan = Plan(cores, progress, saved, executor, deadline, enough if target else None)
-            run = run_chains(sampler, settings, plan)
-            if run.stopped_by and not run.chains:
-                raise run.stopped_by
-            fit = self._make_fit(
-                labeller,
-                collect(run, labeller),
-                data=table.frame(),
-                missing=missing,
-                seed=settings.seed,
-                interrupted=run.stopped_by is not None,
-                **facts,
-            )
-        self._conclude(fit, run, rule)
+            with deferred_interrupts() as heard:
+                plan = Plan(
+                    cores, progress, saved, executor, deadline, enough if target else None, heard
+                )
+                run = run_chains(sampler, settings, plan)
+                if run.stopped_by and not run.chains:
+                    raise run.stopped_by
+                fit = self._make_fit(
+                    labeller,
+                    collect(run, labeller),
+                    data=table.frame(),
+                    missing=missing,
+                    seed=settings.seed,
+                    interrupted=run.stopped_by is not None,
+                    **facts,
+                )
+        self._conclude(fit, run, rule, bool(heard))
         return fit
 
-    def _conclude(self, fit: FitType, run: Run, rule: Stop) -> None:
+    def _conclude(self, fit: FitType, run: Run, rule: Stop, hurried: bool) -> None:
         settings, sizes = run.settings, fit.posterior.sizes
         if isinstance(run.stopped_by, SamplingError):
             run.stopped_by.fit = fit
             raise run.stopped_by
-        if fit.interrupted or not self._check(
-            fit, rule if sizes["draw"] == settings.draws else None
+        if (
+            fit.interrupted
+            or hurried
+            or not self._check(fit, rule if sizes["draw"] == settings.draws else None)
         ):
             cause = (
                 "At the time limit" if isinstance(run.stopped_by, TimeoutError) else "Interrupted"
@@ -192,7 +198,7 @@ class Estimator(ABC, Generic[FitType]):
 
     def _subject_of(self, table: Table) -> dict[str, Any]:
         """What two runs must share, besides their settings, to be one."""
-        return {"model": describe(self), "data": fingerprint(table.frame(), table.keys)}
+        return {"model": describe(self), "data": fingerprint(table.frame(), table.labels_only)}
 
     def _warn_if_unlisted(self) -> None:
         try:

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mktbayes._description import differences
@@ -14,7 +15,7 @@ from mktbayes._load import load
 from mktbayes.results import Draws, Fit
 
 
-def merge(fits: Iterable[Fit | str | os.PathLike[str]]) -> Any:
+def merge(fits: Iterable[Fit | str | os.PathLike[str]], *, trusted: bool = False) -> Any:
     """One fit from several of one model and table, each with chain numbers of its own.
 
     With one seed, the result is that of running those chains together. Its convergence is checked.
@@ -24,6 +25,8 @@ def merge(fits: Iterable[Fit | str | os.PathLike[str]]) -> Any:
     ----------
     fits
         Fits, or the paths of saved ones, in any order.
+    trusted
+        As for `load`.
 
     Raises
     ------
@@ -32,7 +35,7 @@ def merge(fits: Iterable[Fit | str | os.PathLike[str]]) -> Any:
     """
     if isinstance(fits, Fit | str | os.PathLike) or not isinstance(fits, Iterable):
         raise TypeError(f"merge takes a list of fits or of paths, not {fits!r}")
-    given: list[Fit] = [fit if isinstance(fit, Fit) else load(fit) for fit in fits]
+    given = [_open(fit, trusted) for fit in fits]
     if not given:
         raise ValueError("merge was given no fits.")
     _check_alike(given)
@@ -52,10 +55,19 @@ def merge(fits: Iterable[Fit | str | os.PathLike[str]]) -> Any:
             StorageWarning,
         )
     draws = Draws(*map(_join, zip(*(fit._draws for fit in given), strict=True)))
+    if not draws.units.sizes["draw"] and any(fit.units.sizes["draw"] for fit in given):
+        warn("A fit kept no draws of the units' own, so the merged one has none.", StorageWarning)
     facts = first._facts | {"interrupted": any(fit.interrupted for fit in given)}
     merged = first.model._make_fit(first._labeller, draws, data=first._data, **facts)
     first.model._check(merged)
     return merged
+
+
+def _open(fit: object, trusted: bool) -> Fit:
+    fit = load(fit, trusted=trusted) if isinstance(fit, str | os.PathLike) else fit
+    if not isinstance(fit, Fit):
+        raise TypeError(f"merge takes the fits of samplers, or their paths, not {fit!r}")
+    return fit
 
 
 def _check_alike(fits: list[Fit]) -> None:
@@ -71,12 +83,22 @@ def _check_alike(fits: list[Fit]) -> None:
             raise ValueError(
                 f"Fit {place} is of a different run than fit 0. There, {'; '.join(found)}."
             )
+        keyed = fit.model._read(fit._data, "raise").keys
+        if "unit" in fit.units.dims and not keyed and not _same_order(fit._data, fits[0]._data):
+            raise ValueError(
+                f"Fits 0 and {place} know their units by the table's index, and have its rows in "
+                "different orders. Fit one table in one order, or give the model unit=."
+            )
         for number in fit.posterior["chain"].to_numpy():
             if owner.setdefault(number, place) != place:
                 raise ValueError(
                     f"Chain {number} is repeated, in fits {owner[number]} and {place}. Give each "
                     "job its own number, as in chains=[7]."
                 )
+
+
+def _same_order(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return np.array_equal(one.to_numpy(float), other.to_numpy(float), equal_nan=True)
 
 
 def _join(parts: tuple[xr.Dataset, ...]) -> xr.Dataset:

@@ -36,6 +36,7 @@ def test_the_build_follows_the_processor_unless_forced(monkeypatch):
     assert _core.load("tobit").__name__.endswith("_avx2") == _core.cpu.has_avx2()
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert _core.load("tobit").__name__ == "mktbayes._core.tobit"
+    assert "avx2" not in Path(_core.load("tobit").__file__).name
 
 
 def imports_of(folder):

@@ -153,21 +153,30 @@ def test_damage_to_the_last_save_falls_back_to_the_one_before(name, tmp_path, fi
         assert_same_fit(quick(*case(name), draws=40, **options), whole)
 
 
-@pytest.mark.parametrize("files", ["chain-1/state-*", "chain-1/draws.bin", "run.txt"])
+@pytest.mark.parametrize("files", ["chain-1/state-*", "chain-1/draws.bin"])
 def test_damage_beyond_repair_is_refused_by_name_and_left_alone(tmp_path, files):
-    whole = quick(*case("tobit"), checkpoint=tmp_path)
+    quick(*case("tobit"), checkpoint=tmp_path)
     for path in tmp_path.glob(files):
         os.truncate(path, 40)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     with pytest.raises(mb.StorageError, match=path.name):
         quick(*case("tobit"), checkpoint=tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
-    if files == "run.txt":  # as its message says
-        path.unlink()
-        with pytest.raises(mb.StorageError, match="belongs to another run"):
-            quick(*case("tobit"), checkpoint=tmp_path, seed=2)
-        path.unlink()
-        assert_same_fit(quick(*case("tobit"), checkpoint=tmp_path), whole)
+
+
+def test_a_damaged_identity_is_restored_with_its_seed(tmp_path):
+    first = quick(*case("tobit"), seed=None, checkpoint=tmp_path)
+    flip(tmp_path / "run.txt")
+    with pytest.warns(mb.StorageWarning, match=r"run\.txt was missing or corrupted"):
+        assert_same_fit(quick(*case("tobit"), seed=None, checkpoint=tmp_path), first)
+
+
+def test_a_state_from_another_run_is_refused(tmp_path):
+    for seed in (1, 2):
+        quick(*case("tobit"), chains=[seed], seed=seed, checkpoint=tmp_path / str(seed))
+    (tmp_path / "2/chain-2").rename(tmp_path / "1/chain-2")
+    with pytest.raises(mb.StorageError, match="belongs to another run"):
+        quick(*case("tobit"), chains=[2], checkpoint=tmp_path / "1")
 
 
 @needs_fork
@@ -202,13 +211,14 @@ def test_another_runs_checkpoint_is_refused_with_what_differs(
         quick(model, change(case("tobit")[1]), checkpoint=tmp_path, **options)
 
 
-def test_another_base_level_is_other_data(tmp_path):
-    model, data = tobit("log(spend) ~ era"), case("tobit")[1]
-    data = data.assign(era=np.where(data.week > 6, "b", "a"))
+@pytest.mark.parametrize("name", ["era", "store"])
+def test_another_base_level_is_other_data(tmp_path, name):
+    model, data = tobit(f"log(spend) ~ price:C({name})"), case("tobit")[1]
+    data = data.assign(era=np.where(data.week > 6, "b", "a"), store=np.where(data.store, "b", "a"))
     quick(model, data, checkpoint=tmp_path)
-    quick(model, data.astype({"era": "category"}), checkpoint=tmp_path)
-    with pytest.raises(mb.StorageError, match="differ in 'era'"):
-        quick(model, data.astype({"era": pd.CategoricalDtype(["b", "a"])}), checkpoint=tmp_path)
+    quick(model, data.astype({name: "category"}), checkpoint=tmp_path)
+    with pytest.raises(mb.StorageError, match=f"differ in '{name}'"):
+        quick(model, data.astype({name: pd.CategoricalDtype(["b", "a"])}), checkpoint=tmp_path)
 
 
 @needs_fork

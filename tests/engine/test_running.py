@@ -66,7 +66,25 @@ def test_an_interrupt_during_the_checks_keeps_the_finished_fit(panel, monkeypatc
 
     monkeypatch.setattr("mktbayes._estimator.check_convergence", interrupt)
     with pytest.warns(mb.InterruptedWarning, match="20 of 20 draws"):
-        assert quick(tobit(), panel).posterior.sizes["draw"] == 20
+        assert tobit().fit(panel, draws=20, tune=10).posterior.sizes["draw"] == 20
+
+
+def test_ctrl_c_during_labelling_keeps_the_finished_fit(panel, monkeypatch):
+    collect = mb._estimator.collect
+
+    def interrupted(*arguments):
+        for _ in range(2):
+            signal.raise_signal(signal.SIGINT)
+        return collect(*arguments)
+
+    monkeypatch.setattr("mktbayes._estimator.collect", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(mb.InterruptedWarning, match="20 of 20 draws"):
+            quick(tobit(), panel)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

@@ -14,6 +14,7 @@ import xarray as xr
 
 import mktbayes as mb
 from mktbayes.panel import Terms, untrusted_formulas
+from mktbayes.results._netcdf import read_fit, write_fit
 from support.fitting import quick, tobit
 from support.processes import small_disk
 from support.samplers import SAMPLERS, assert_same_fit, case, derived
@@ -97,7 +98,12 @@ def test_labels_that_cannot_be_stored_are_named(path):
 
 
 def edited(path, name, change):
+    """As its author could, with the checksum put right."""
     quick(*case("tobit")).save(path)
+    if name == "model":
+        contents = read_fit(path)
+        contents.facts[name] = change(contents.facts[name])
+        return write_fit(path, contents)
     with h5py.File(path, "r+") as file:
         file.attrs[name] = change(file.attrs[name])
 
@@ -112,6 +118,9 @@ def edited(path, name, change):
         "I(__import__('os').mkdir({mark}))",
         "I([open({mark}, 'w') for _ in price])",
         "I(price.__class__)",
+        "Q('price', price.where(print))",
+        "C(price, lag)",
+        "I(price.astype(print))",
         "I(price + 9**9**9)",
         "C(price == 'a\"b')",
     ],
@@ -119,7 +128,7 @@ def edited(path, name, change):
 def test_a_stored_formula_with_other_operations_is_not_evaluated(path, term):
     mark = path.with_name("mark.npy")
     formula = {"outcome": f"log(spend) ~ {term.format(mark=repr(mark.as_posix()))}"}
-    edited(path, "model", lambda text: json.dumps(json.loads(text) | formula))
+    edited(path, "model", lambda model: model | formula)
     with pytest.raises(mb.StorageError, match="not among the operations allowed"):
         mb.load(path)
     assert not mark.exists()
@@ -130,14 +139,15 @@ def test_everyday_formulas_are_allowed():
         terms = Terms.parse(
             "np.log1p(a) + C(b, Treatment('x')) + C(c, contr.sum) + I((d > 2) & (e == \"Jo's\"))"
             " + bs(f, df=4) + I(`g h` ** 2 / 10**3) + np.where(i.dt.month.isin([1, 2]), 1, -j)"
-            " + center(k):l.astype(float)",
+            " + center(k):l.astype(float) + m.map({'a': 1}) + I(n.str[:2] == 'ab')"
+            " + o.isna() + min",
             "terms",
         )
-    assert len(terms.terms) == 8
+    assert len(terms.terms) == 12
 
 
 def test_an_unlisted_formula_warns_on_saving_and_loads_if_trusted(path):
-    fit = quick(tobit("log(spend) ~ price.map(np.tanh)"), case("tobit")[1])
+    fit = quick(tobit("log(spend) ~ price.apply(np.tanh)"), case("tobit")[1])
     with pytest.warns(mb.StorageWarning, match="trusted=True"):
         fit.save(path)
     pd.testing.assert_frame_equal(mb.load(path, trusted=True).predict(), fit.predict())
@@ -147,8 +157,9 @@ def test_an_unlisted_formula_warns_on_saving_and_loads_if_trusted(path):
     ("name", "change", "message"),
     [
         ("format_version", lambda version: version + 1, "Upgrade"),
+        ("run", lambda text: text.replace("1", "3"), "corrupted, or was edited"),
         ("format", lambda _: "other", "not a fit that mktbayes saved"),
-        ("model", lambda _: '{"class": "os.system"}', "not one of mktbayes' models"),
+        ("model", lambda _: {"class": "os.system"}, "not one of mktbayes' models"),
     ],
 )
 def test_a_foreign_file_is_refused(path, name, change, message):
@@ -193,6 +204,13 @@ def test_merge_says_what_differs(model, change, options, message):
     data = case("tobit")[1]
     with pytest.raises(ValueError, match=message):
         mb.merge([quick(tobit(), data), quick(model, change(data), **{"chains": [5]} | options)])
+
+
+def test_merge_refuses_units_known_only_by_their_places_in_different_orders():
+    model, data = case("cobb_douglas")
+    backwards = data[::-1].reset_index(drop=True)
+    with pytest.raises(ValueError, match="different orders"):
+        mb.merge([quick(model, data, chains=[0]), quick(model, backwards, chains=[1])])
 
 
 def test_merge_cuts_to_the_shortest_and_checks_convergence():

@@ -1,6 +1,7 @@
 """Short fits of the simulated panels."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
@@ -46,9 +47,9 @@ def cobb_douglas(supply=None, **options):
 
 
 def quick(model, data, **options):
-    """Far too short to converge, and not warned of it."""
+    """Far too short to converge, and neither checked for that, which is slow, nor warned of it."""
     defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), patch("mktbayes._estimator.check_convergence"):
         warnings.simplefilter("ignore", mb.ConvergenceWarning)
         return model.fit(data, **defaults | options)
 

@@ -46,7 +46,12 @@ def event_study(
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
         whole_ticks(panel.xaxis)
     axes[-1].set_xlabel("periods since entry")
-    for text in axes[0].legend(frameon=False, fontsize="small").get_texts():
+    owner, place = (axes[0], "best") if ax is not None else (axes[0].figure, "outside upper left")
+    entries = axes[0].get_legend_handles_labels()
+    legend = owner.legend(
+        *entries, loc=place, ncols=3 if ax is None else 1, frameon=False, fontsize="small"
+    )
+    for text in legend.get_texts():
         text.set_parse_math(False)
     return axes
 

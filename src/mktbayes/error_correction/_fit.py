@@ -279,7 +279,7 @@ class ErrorCorrectionFit(Fit):
             f"{prefix.replace('_', ' ')}elasticity of sales to a {change} change in {instrument}\n"
             f"of {self._spec.keys[1]}={attacker}, in {seen.labels.name}={market}"
         )
-        return _plots.responses(table, prefix, title, ax)
+        return _plots.responses(table, prefix, title, self._spec.keys[1], ax)
 
     def __repr__(self) -> str:
         lost = self.transitions["lost"].sum()

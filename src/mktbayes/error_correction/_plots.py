@@ -59,7 +59,9 @@ def histograms(table: pd.DataFrame, level: str, ax: Any) -> "np.ndarray[Any, Any
     return axes
 
 
-def responses(table: pd.DataFrame, prefix: str, title: str, ax: Any) -> "np.ndarray[Any, Any]":
+def responses(
+    table: pd.DataFrame, prefix: str, title: str, brand: str, ax: Any
+) -> "np.ndarray[Any, Any]":
     victims = table["victim"].unique()
     axes = panels(ax, len(victims), 1.5)
     for panel, victim in zip(axes, victims, strict=True):
@@ -68,7 +70,7 @@ def responses(table: pd.DataFrame, prefix: str, title: str, ax: Any) -> "np.ndar
         band = own[f"{prefix}hdi_low"], own[f"{prefix}hdi_high"]
         panel.fill_between(own["week"], *band, color="C0", alpha=0.25, linewidth=0)
         panel.plot(own["week"], own[f"{prefix}mean"], "o-", color="C0", markersize=3)
-        panel.set_ylabel(str(victim), parse_math=False, fontsize="small")
+        panel.set_ylabel(f"sales of {brand}\n{victim}", parse_math=False, fontsize="small")
         whole_ticks(panel.xaxis)
     axes[0].set_title(title, loc="left", fontsize="medium", parse_math=False)
     axes[-1].set_xlabel("weeks since the change")

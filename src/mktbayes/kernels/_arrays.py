@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike, NDArray
 
 
 def as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values. Fill them in, or leave them out.")
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")

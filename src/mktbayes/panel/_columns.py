@@ -32,6 +32,7 @@ def read_column(data: Any, name: str) -> pd.Series:
     if isinstance(data, pd.DataFrame) and name not in names and name in data.index.names:
         return _from_pandas(pd.Series(data.index.get_level_values(name)))
     if name not in names:
+        names += [*filter(None, data.index.names)] if isinstance(data, pd.DataFrame) else []
         raise DataError(f"The table has no column {name!r}. {suggest(name, names)}")
     if names.count(name) > 1:
         raise DataError(f"The table has {names.count(name)} columns named {name!r}. Keep one.")

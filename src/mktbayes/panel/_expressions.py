@@ -33,7 +33,7 @@ class Expression:
 
     def check(self) -> None:
         if not self.is_column:
-            check_allowed(self.text, self.tree)
+            check_allowed(self.text, self.tree, self.variables)
         for node in ast.walk(self.tree):
             if ACROSS_ROWS.fullmatch(called(node)):
                 raise ValueError(

@@ -16,13 +16,15 @@ from numpy.typing import NDArray
 Words = NDArray[np.uint64]
 
 
-def fingerprint(frame: pd.DataFrame, keys: list[str]) -> dict[str, Any]:
+def fingerprint(frame: pd.DataFrame, labels_only: list[str]) -> dict[str, Any]:
     """Sums of hashes: one for each column, and one over whole rows."""
     columns, whole = {}, np.zeros(len(frame), np.uint64)
     for name in sorted(frame.columns):
         words = _mix(_words(frame[name]))
         whole = _mix(whole + words)
-        columns[name] = f"{words.sum():016x}" + ("" if name in keys else _coding(frame[name]))
+        columns[name] = f"{words.sum():016x}" + (
+            "" if name in labels_only else _coding(frame[name])
+        )
     return {"rows": len(frame), "columns": columns, "whole": f"{whole.sum():016x}"}
 
 

@@ -1,7 +1,6 @@
 """Formulas: which columns they read, and the numbers that they make of them."""
 
 import ast
-import re
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,10 +16,9 @@ from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
 from mktbayes.panel._expressions import Expression, evaluate
 from mktbayes.panel._table import Table
+from mktbayes.panel._text import DATE, check_spelling, how_to_convert, look_like_numbers
 
 INTERCEPT = "Intercept"
-NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[$€£¥]?\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
-DATE_AS_TEXT = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 TIMES = ("date", "time", "period")  # how pandas' names for their types begin
 NOT_FINITE = "Correct its inputs (a log needs a positive amount, not zero)"
 
@@ -167,6 +165,9 @@ class Terms:
                 expression.check_for_new_rows()
             self._refuse_new_levels(table, rows, frame, coding)
             frame = _as_fitted(frame, coding)
+        elif labels:
+            for name in frame.columns.difference(table.keys):
+                check_spelling(name, frame[name])
         try:
             with np.errstate(all="ignore"):
                 matrix = (self.formula if coding is None else coding).get_model_matrix(
@@ -229,7 +230,7 @@ def _parse(text: str, argument: str) -> Any:
         reason = str(error).partition("\n")[0]
         raise ValueError(
             f"Could not parse {argument}={text!r}: {reason} Arithmetic and comparisons go inside "
-            "I(), as in I(spend > 0)."
+            "I(), as in I(spend > 0), and a name with spaces inside backticks."
         ) from error
     for term, operator in pairwise(token.token for token in tokenize(text)):
         if operator in ("**", "^") and term != ")":
@@ -294,25 +295,29 @@ def _refuse_false_labels(
     table: Table, name: str, column: pd.Series, rows: Ints, labels: bool
 ) -> None:
     """Numbers held as text, and dates, must not pass for categories."""
-    if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype.kind in "biuf":
         return
     otherwise = f", or write C({name}) if they are labels." if labels else "."
     codes, values = pd.factorize(column)
-    if pd.api.types.infer_dtype(column).startswith(TIMES) or (
-        len(values) and all(DATE_AS_TEXT.fullmatch(str(value)) for value in values)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        # Declared labels stand, but for amounts: readers of files make categories unasked.
+        values = pd.Index(np.asarray(values))
+        if all(not isinstance(value, str) or value.isalnum() for value in values):
+            return
+    elif pd.api.types.infer_dtype(column).startswith(TIMES) or (
+        len(values) and all(DATE.fullmatch(str(value)) for value in values)
     ):
         raise DataError(
             f"{name!r} holds dates or durations. Turn them into numbers, such as weeks since the "
             f"start{otherwise}"
         )
-    number = np.array([bool(NUMBER_AS_TEXT.fullmatch(str(value))) for value in values], bool)[codes]
-    if 2 * number.sum() > len(number):
+    distinct = look_like_numbers(values)
+    number = distinct[codes]
+    if 2 * number.sum() > len(number) or distinct.sum() > max(10, 0.8 * len(distinct)):
         if not number.all():
             problem = (
                 f"{name!r} is mostly numbers, but has text such as {column[~number].iloc[0]!r}"
             )
             table.reject(rows[~number], problem, f"Correct those, or make them null{otherwise}")
-        raise DataError(
-            f"{name!r} holds numbers as text, such as {values[0]!r}. Convert them with "
-            f"pandas.to_numeric{otherwise}"
-        )
+        example, advice = how_to_convert(values)
+        raise DataError(f"{name!r} holds numbers as text, such as {example!r}. {advice}{otherwise}")

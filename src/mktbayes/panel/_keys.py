@@ -9,6 +9,7 @@ import pandas as pd
 from mktbayes._errors import DataError
 from mktbayes._types import Ints
 from mktbayes.panel._table import Table
+from mktbayes.panel._text import tidy
 
 
 class Key(NamedTuple):
@@ -62,4 +63,14 @@ def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
             f"{fitted.name}={disguised[0]!r} is of type {labels.dtype} here, but was "
             f"{fitted.dtype} in the fit. Give the labels the type that they had."
         )
+    tidied = (
+        {tidy(label): label for label in fitted if isinstance(label, str)}
+        if (known < 0).any()
+        else {}
+    )
+    for label in labels[known < 0] if tidied else ():
+        if (match := tidied.get(tidy(str(label)))) is not None:
+            raise DataError(
+                f"{fitted.name}={label!r} was spelt {match!r} in the fit. Make them alike."
+            )
     return known

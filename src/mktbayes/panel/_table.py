@@ -11,6 +11,7 @@ from mktbayes._arguments import check_choice
 from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Bools, Ints
 from mktbayes.panel._columns import read_column, take
+from mktbayes.panel._text import check_spelling
 
 Missing = Literal["raise", "drop"]
 ROWS_NAMED = 3
@@ -31,12 +32,16 @@ class Table:
     ) -> None:
         self.keys = list(keys)
         self.missing = missing
+        columns = list(columns)
+        self.labels_only = [key for key in keys if key not in columns]  # that no formula reads
         self.columns = {name: read_column(data, name) for name in dict.fromkeys([*keys, *columns])}
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
         self.kept = np.ones(len(self.index), dtype=bool)
         self.dropped: Counter[str] = Counter()
         if not len(self.index):
             raise DataError("The table has no rows.")
+        for key in self.keys:
+            check_spelling(key, self.columns[key])
 
     @property
     def rows(self) -> Ints:

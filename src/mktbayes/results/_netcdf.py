@@ -19,7 +19,7 @@ from mktbayes.results._codec import decode, encode, from_plain, to_plain
 
 FORMAT, VERSION = "mktbayes fit", 1
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "xarray")
-FACTS = ("model", "run", "versions")
+TEXTS = ("model", "run", "versions", "labels", "columns")
 
 
 class Contents(NamedTuple):
@@ -38,7 +38,7 @@ def write_fit(path: Path, contents: Contents) -> None:
     versions |= {"mktbayes": __version__, "python": platform.python_version()}
     parts = contents.facts | {"versions": versions, "labels": labels, "columns": columns}
     attrs: dict[str, Any] = {name: json.dumps(part) for name, part in parts.items()}
-    attrs |= {"format": FORMAT, "format_version": VERSION, "checksum": _checksum(groups)}
+    attrs |= {"format": FORMAT, "format_version": VERSION, "checksum": _checksum(attrs, groups)}
     packed = {name: {"zlib": True, "complevel": 1} for name in groups["table"].data_vars}
     kept = "Any earlier file is as it was, and the fit is still in memory."
     with writing(path, kept), replacing(path) as partial, _Patient(partial, "w+") as file:
@@ -94,7 +94,7 @@ def read_fit(path: Path) -> Contents:
                     "Upgrade mktbayes."
                 )
             wanted = attrs.pop("checksum")
-            facts = {name: json.loads(attrs[name]) for name in ("labels", "columns", *FACTS)}
+            facts = {name: json.loads(attrs[name]) for name in TEXTS}
             groups = {name: _open(file, name) for name in [*facts["labels"], "table"]}
         except StorageError:
             raise
@@ -102,7 +102,7 @@ def read_fit(path: Path) -> Contents:
             raise StorageError(
                 f"{path} is not a saved fit, or is truncated or corrupted ({error})."
             ) from error
-    if _checksum(groups) != wanted:
+    if _checksum(attrs, groups) != wanted:
         raise StorageError(f"{path} is corrupted, or was edited: its checksum does not match.")
     table = _decode_table(groups.pop("table"), facts.pop("columns"))
     labels = facts.pop("labels")
@@ -116,9 +116,9 @@ def _open(file: Any, group: str | None) -> xr.Dataset:
         return dataset.load().drop_encoding()
 
 
-def _checksum(groups: dict[str, xr.Dataset]) -> str:
-    """Of the numbers. HDF5 has none of its own for contiguous data."""
-    total = hashlib.sha256()
+def _checksum(attrs: dict[str, Any], groups: dict[str, xr.Dataset]) -> str:
+    """Of the JSON and the numbers. HDF5 has none of its own for these."""
+    total = hashlib.sha256("".join(attrs[name] for name in TEXTS).encode())
     for _, group in sorted(groups.items()):
         for name in sorted(map(str, group.variables)):
             if (values := group[name].to_numpy()).dtype.kind in "iuf" and values.size:

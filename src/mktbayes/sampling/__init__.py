@@ -11,6 +11,7 @@ from mktbayes.sampling._record import Record
 from mktbayes.sampling._remote import Executor
 from mktbayes.sampling._run import Plan, Run, run_chains
 from mktbayes.sampling._settings import Settings, check_settings
+from mktbayes.sampling._signals import deferred_interrupts
 from mktbayes.sampling._stop import Stop
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "check_settings",
     "claim",
     "covariance_prior",
+    "deferred_interrupts",
     "find_blocks",
     "one_blas_thread",
     "run_chains",

@@ -1,7 +1,5 @@
 """A checkpoint folder: which run it belongs to, and who may write each chain."""
 
-import hashlib
-import json
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -9,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mktbayes._description import differences
-from mktbayes._errors import StorageError
+from mktbayes._errors import StorageError, StorageWarning, warn
 from mktbayes._files import writing
-from mktbayes._version import __version__
 from mktbayes.sampling._chain import Chain
 from mktbayes.sampling._journal import KEPT, Journal
 from mktbayes.sampling._lock import locked
@@ -24,7 +21,7 @@ FIXED = ("seed", "tune", "thin", "unit_draws")
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
-    run: str  # a digest of the run's identity, which each state repeats
+    run: dict[str, Any]  # its identity, which each state repeats
     every: float | None
 
     @contextmanager
@@ -51,18 +48,8 @@ def claim(
     path = folder / "run.txt"
     with writing(folder, "Nothing has been sampled yet."):
         folder.mkdir(parents=True, exist_ok=True)
-        if not path.exists():
-            with locked(folder / "lock", 60, f"Another fit has held {folder / 'lock'} too long."):
-                if not path.exists():  # jobs of an array start together
-                    header = _identity(subject, settings) | {"mktbayes": __version__}
-                    write_sealed(path, header, {})
-    try:
-        stored = read_sealed(path)[0]
-    except DamageError as fault:
-        raise StorageError(
-            f"{fault}. Delete that file alone, and run again with the same seed: the chains' own "
-            "files are then checked against the run, and kept."
-        ) from None
+        with locked(folder / "lock", 60, f"Another fit has held {folder / 'lock'} too long."):
+            stored = _stored_run(path, _identity(subject, settings))
     if not seeded:
         settings = replace(settings, seed=stored["settings"]["seed"])
     if found := differences(stored, _identity(subject, settings)):
@@ -70,8 +57,28 @@ def claim(
             f"The checkpoint {folder} is from another run. There, {'; '.join(found)}. Run what "
             "made it, or give checkpoint= a new folder."
         )
-    named = json.dumps([stored[part] for part in ("model", "data", "settings")], sort_keys=True)
-    return Checkpoint(folder, hashlib.sha256(named.encode()).hexdigest()[:32], every), settings
+    return Checkpoint(folder, stored, every), settings
+
+
+def _stored_run(path: Path, new: dict[str, Any]) -> dict[str, Any]:
+    """If the file is lost or damaged, a state's copy replaces it."""
+    states = sorted(path.parent.glob("chain-*/state-*.bin"))
+    for source in [path] * path.exists() + states:
+        try:
+            run: dict[str, Any] = read_sealed(source)[0]["run"]
+        except (DamageError, FileNotFoundError):
+            continue
+        if source != path:
+            warn(f"{path} was missing or corrupted, and is restored from {source}.", StorageWarning)
+            write_sealed(path, {"run": run}, {})
+        return run
+    if states:
+        raise StorageError(
+            f"{path} and every saved state beside it are truncated or corrupted. Restore the "
+            "folder from a backup, or give checkpoint= a new one."
+        )
+    write_sealed(path, {"run": new}, {})
+    return new
 
 
 def _identity(subject: dict[str, Any], settings: Settings) -> dict[str, Any]:

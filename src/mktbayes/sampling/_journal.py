@@ -24,7 +24,9 @@ Slots = dict[int, tuple[int, int]]  # by draw: its row in units.bin, and that ro
 class Journal:
     """Draws are written once. A state names the part of them that it vouches for."""
 
-    def __init__(self, folder: Path, run: str, chain: Chain, every: float | None) -> None:
+    def __init__(
+        self, folder: Path, run: dict[str, Any], chain: Chain, every: float | None
+    ) -> None:
         self.folder, self.run, self.chain, self.every = folder, run, chain, every
         self.draws_path, self.units_path = folder / "draws.bin", folder / "units.bin"
         self.checksum = 0  # of the draws on disk

@@ -7,7 +7,7 @@ import pickle
 import secrets
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -59,6 +59,13 @@ class Parcel:
 
     def __init__(self, sampler: Sampler) -> None:
         self.token, self.content = secrets.token_hex(16), pickle.dumps(sampler, protocol=5)
+
+
+def start_workers(executor: Executor | None) -> None:
+    """A pool forks at its first task, which is safer before the chains' threads and locks exist."""
+    if isinstance(executor, ProcessPoolExecutor):
+        with suppress(RuntimeError):  # the first turn will explain it
+            executor.submit(int)
 
 
 @dataclass

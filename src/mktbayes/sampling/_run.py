@@ -1,9 +1,10 @@
 """Chains on threads, in short turns, with the calling thread free to report and to hear signals."""
 
 import math
+import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -16,9 +17,9 @@ from mktbayes.sampling._chain import Chain, Sampler
 from mktbayes.sampling._checkpoint import Checkpoint
 from mktbayes.sampling._journal import Journal
 from mktbayes.sampling._progress import Progress, ProgressOption, Report, reporter
-from mktbayes.sampling._remote import Executor, Parcel, RemoteTurns
+from mktbayes.sampling._remote import Executor, Parcel, RemoteTurns, start_workers
 from mktbayes.sampling._settings import Settings
-from mktbayes.sampling._signals import deferred_termination, uninterrupted
+from mktbayes.sampling._signals import deferred
 from mktbayes.sampling._stop import looks
 from mktbayes.sampling._turns import TURN_SECONDS, LocalTurns, Turns
 
@@ -33,6 +34,7 @@ class Plan:
     executor: Executor | None = None
     deadline: float = math.inf  # by time.monotonic
     enough: Callable[[Floats], bool] | None = None  # is given chain x draw x value
+    interrupts: Sized = ()  # fills when Ctrl-C is heard
 
 
 @dataclass(frozen=True)
@@ -90,14 +92,14 @@ def run_chains(sampler: Sampler, settings: Settings, plan: Plan) -> Run:
     with ExitStack() as stack:
         team = _Team(sampler, settings, plan, stack)
         stopped_by = None
-        with deferred_termination(plan.checkpoint is not None) as terminated:
+        with deferred(signal.SIGTERM, plan.checkpoint is not None, resend=True) as terminated:
             try:
                 with reporter(plan.progress) as report:
                     team.run(report, terminated)
             except (KeyboardInterrupt, SamplingError, _TimeLimitError) as cause:
                 stopped_by = cause
             finally:
-                uninterrupted(team.finish)
+                team.finish()
         return Run(settings, *team.gather(), stopped_by)
 
 
@@ -105,6 +107,7 @@ class _Team:
     def __init__(self, sampler: Sampler, settings: Settings, plan: Plan, stack: ExitStack) -> None:
         self.settings, self.plan, self.stop = settings, plan, threading.Event()
         parcel = None if plan.executor is None else Parcel(sampler)
+        start_workers(plan.executor)
         threads, self.runners = max(1, plan.cores // len(settings.chains)), []
         for number in settings.chains:
             chain = Chain(sampler, settings, number, buffered=plan.checkpoint is not None)
@@ -152,7 +155,7 @@ class _Team:
                     resumed=self.resumed,
                 )
             )
-            if terminated:
+            if terminated or self.plan.interrupts:
                 raise KeyboardInterrupt
             unfinished = min(self.sweeps().values()) < self.settings.sweeps
             if unfinished and time.monotonic() > self.plan.deadline:

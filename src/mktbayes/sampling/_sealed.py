@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mktbayes._errors import StorageError
 from mktbayes._files import replacing
+from mktbayes._version import __version__
 from mktbayes.sampling._chain import State
 
 FORMAT, VERSION = "mktbayes checkpoint", 1
@@ -23,7 +24,15 @@ class DamageError(Exception):
 
 def write_sealed(path: Path, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
     listed = {name: [values.dtype.str, values.shape] for name, values in arrays.items()}
-    line = json.dumps({"format": FORMAT, "format_version": VERSION, **header, "arrays": listed})
+    line = json.dumps(
+        {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "mktbayes": __version__,
+            **header,
+            "arrays": listed,
+        }
+    )
     parts = [f"{line}\n".encode(), *(raw_bytes(values) for values in arrays.values())]
     checksum = hashlib.sha256()
     with replacing(path) as partial, partial.open("wb") as file:

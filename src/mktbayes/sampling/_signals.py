@@ -1,19 +1,18 @@
-"""Putting off SIGTERM and a second Ctrl-C until the chains are saved."""
+"""Putting off a signal until the chains are safe."""
 
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 
 @contextmanager
-def deferred_termination(wanted: bool) -> Iterator[list[int]]:
-    """The list fills when SIGTERM comes. At the end its own handler is back, and is given it."""
+def deferred(number: signal.Signals, wanted: bool, resend: bool) -> Iterator[list[int]]:
+    """The list fills when the signal comes. At the end its handler is back, and may be sent it."""
     heard: list[int] = []
-    before, owner = signal.getsignal(signal.SIGTERM), os.getpid()
+    before, owner = signal.getsignal(number), os.getpid()
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not (wanted and on_main_thread) or before in (signal.SIG_IGN, None):
         yield heard
@@ -22,24 +21,19 @@ def deferred_termination(wanted: bool) -> Iterator[list[int]]:
     def hear(number: int, frame: Any) -> None:
         heard.append(number)
         if os.getpid() != owner:  # a forked worker has nothing to save
-            hand_back()
+            signal.signal(number, before)
+            signal.raise_signal(number)
 
-    def hand_back() -> None:
-        signal.signal(signal.SIGTERM, before)
-        if heard:
-            signal.raise_signal(signal.SIGTERM)
-
-    signal.signal(signal.SIGTERM, hear)
+    signal.signal(number, hear)
     try:
         yield heard
     finally:
-        hand_back()
+        signal.signal(number, before)
+        if heard and resend:
+            signal.raise_signal(number)
 
 
-def uninterrupted(work: Callable[[], None]) -> None:
-    with ThreadPoolExecutor(1, "mktbayes") as pool:
-        future = pool.submit(work)
-        while not future.done():
-            with suppress(KeyboardInterrupt):
-                wait([future])
-    future.result()
+def deferred_interrupts() -> AbstractContextManager[list[int]]:
+    """Ctrl-C is only noted, however often it comes. A handler of the user's own is left alone."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return deferred(signal.SIGINT, usual, resend=False)

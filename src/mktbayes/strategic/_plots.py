@@ -21,7 +21,8 @@ def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
                     weeks, np.full(len(weeks), number), "s", color=f"C{number}", markersize=4
                 )
             else:
-                panel.plot(own[time], own[outcome], color=f"C{number}", linewidth=1.2)
+                style = ["-", "--", ":", "-."][number % 4]  # like players' lines coincide
+                panel.plot(own[time], own[outcome], style, color=f"C{number}", linewidth=1.4)
         if choice:
             panel.set_yticks(range(len(names)), names, parse_math=False)
             panel.set_ylim(len(names) - 0.5, -0.5)

@@ -57,7 +57,8 @@ class Allocation:
         amounts = self.table[["observed", "optimal"]].to_numpy()
         panel.plot(*amounts.T, "o", alpha=0.8)
         ends = [amounts.min(), amounts.max()]
-        panel.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0)
+        panel.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0, label="no change")
+        panel.legend(frameon=False)
         if 0 < 30 * ends[0] < ends[1]:
             panel.set(xscale="log", yscale="log")
         panel.set_xlabel(f"observed {self.input}", parse_math=False)

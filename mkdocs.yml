@@ -1,0 +1,55 @@
+# Run `make docs`, which gathers the pages in build/manual and writes the site to build/site.
+site_name: mktbayes
+docs_dir: build/manual
+site_dir: build/site
+use_directory_urls: false
+theme:
+  name: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - README.md
+  - docs/install.md
+  - docs/choosing.md
+  - docs/price_war.md
+  - Models:
+      - docs/tobit.md
+      - docs/revenue.md
+      - docs/changepoint.md
+      - docs/error_correction.md
+      - docs/strategic.md
+      - docs/hac.md
+      - docs/supply.md
+      - docs/evidence.md
+  - Running them:
+      - docs/data.md
+      - docs/sampling.md
+      - docs/clusters.md
+      - docs/formats.md
+      - docs/embedding.md
+      - docs/kernels.md
+  - Evidence of quality:
+      - docs/validation.md
+      - docs/studies.md
+      - docs/benchmarks.md
+  - docs/api.md
+  - CONTRIBUTING.md
+  - CHANGELOG.md
