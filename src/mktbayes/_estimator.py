@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from copy import copy
 from typing import Any, Generic, TypeVar
 
-from mktbayes._arguments import check_between
+from mktbayes._arguments import check_between, check_choice
 from mktbayes._collect import Labeller, collect
 from mktbayes._description import describe
 from mktbayes._errors import (
@@ -44,6 +44,16 @@ FitType = TypeVar("FitType", bound=Fit)
 
 class Estimator(ABC, Generic[FitType]):
     missing: Missing
+    priors: Any
+
+    def _check_options(self, kind: type) -> None:
+        """Of `missing`, and of `priors`, which are of this `kind` or None for its defaults."""
+        check_choice("missing", self.missing, "raise", "drop")
+        if self.priors is None:
+            object.__setattr__(self, "priors", kind())
+        if not isinstance(self.priors, kind):
+            name = describe(kind())["class"]
+            raise TypeError(f"priors must be a mktbayes.{name}, not {self.priors!r}")
 
     @abstractmethod
     def _read(self, data: Any, missing: Missing) -> Table: ...
@@ -141,7 +151,7 @@ class Estimator(ABC, Generic[FitType]):
         cores = 1 if executor is not None and cores is None else resolve_cores(cores)
         missing = resolve_missing(missing, self.missing)
         folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
-        _check_options(folder, checkpoint_every, executor, stop)
+        _check_keywords(folder, checkpoint_every, executor, stop)
         rule = stop or Stop()
         with one_blas_thread():
             table = self._read(data, missing)
@@ -219,7 +229,9 @@ class Estimator(ABC, Generic[FitType]):
         return True
 
 
-def _check_options(checkpoint: object, every: float | None, executor: object, stop: object) -> None:
+def _check_keywords(
+    checkpoint: object, every: float | None, executor: object, stop: object
+) -> None:
     if every is not None:
         check_between("checkpoint_every", every, 0)
         if checkpoint is None:

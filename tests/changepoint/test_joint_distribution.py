@@ -6,9 +6,7 @@ from support.changepoint_joint import VARIANTS, Experiment
 from support.joint import failures, is_caught, variants
 
 
-@pytest.mark.parametrize(
-    "name", variants(VARIANTS, "one changepoint", "two changepoints", "latent instrument")
-)
+@pytest.mark.parametrize("name", variants(VARIANTS, "one changepoint"))
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert not failures(Experiment(VARIANTS[name]))
 

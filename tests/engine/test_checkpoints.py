@@ -20,6 +20,7 @@ from mktbayes._resources import memory_limit
 from mktbayes.sampling._journal import Journal
 from mktbayes.sampling._turns import LocalTurns
 from support.fitting import quick, tobit
+from support.joint import variants
 from support.processes import child, needs_fork, small_disk
 from support.samplers import SAMPLERS, assert_same_fit, case
 
@@ -139,9 +140,7 @@ def flip(path):
 
 @pytest.mark.parametrize("damage", [cut, flip])
 @pytest.mark.parametrize("file", ["state-*50.bin", "draws.bin", "units.bin"])
-@pytest.mark.parametrize(
-    "name", ["tobit", *[pytest.param(n, marks=pytest.mark.long) for n in SAMPLERS[1:]]]
-)
+@pytest.mark.parametrize("name", variants(SAMPLERS, "tobit"))
 def test_damage_to_the_last_save_falls_back_to_the_one_before(name, tmp_path, file, damage):
     if (name, file) == ("pricing", "units.bin"):
         pytest.skip("it has no units")

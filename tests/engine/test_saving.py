@@ -11,11 +11,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mktbayes as mb
+from mktbayes._description import describe
 from mktbayes.panel import Terms, untrusted_formulas
-from mktbayes.results._netcdf import read_fit, write_fit
+from mktbayes.results._codec import decode, encode
+from mktbayes.results._netcdf import Contents, write_fit
 from support.fitting import quick, tobit
+from support.joint import variants
 from support.processes import small_disk
 from support.samplers import SAMPLERS, assert_same_fit, case, derived
 
@@ -52,21 +57,34 @@ def test_arviz_and_xarray_open_the_file(path):
         assert json.loads(tree.attrs["versions"])["mktbayes"] == mb.__version__
 
 
-@pytest.mark.parametrize(
-    "label",
-    [
-        lambda n: n.map("Ménage/店 {}".format),
-        lambda n: pd.Categorical(n.map(str), [*map(str, range(20, -1, -1))], ordered=True),
-        lambda n: (2**60 + n).astype("Int64"),
-        lambda n: pd.to_datetime(n, unit="D"),
-        lambda n: pd.to_datetime(n, unit="D", utc=True).dt.tz_convert("Europe/Paris"),
-        lambda n: pd.to_datetime(n, unit="D").dt.to_period("D"),
-        lambda n: n.map(lambda day: datetime.date(2024, 1, day + 1)),
-        lambda n: n.map(Decimal),
-    ],
-)
-def test_labels_of_any_common_type_come_back(label, path):
-    data = case("tobit")[1]
+LABELS = {
+    "text": lambda n: n.map("Ménage/店 {}".format),
+    "categories": lambda n: pd.Categorical(
+        n.map(str), [*map(str, range(20, -1, -1))], ordered=True
+    ),
+    "nullable": lambda n: (2**60 + n).astype("Int64"),
+    "dates": lambda n: pd.to_datetime(n, unit="D"),
+    "zoned": lambda n: pd.to_datetime(n, unit="D", utc=True).dt.tz_convert("Europe/Paris"),
+    "periods": lambda n: pd.to_datetime(n, unit="D").dt.to_period("D"),
+    "days": lambda n: n.map(lambda day: datetime.date(2024, 1, day + 1)),
+    "decimals": lambda n: n.map(Decimal),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+@given(numbers=st.lists(st.integers(0, 20), min_size=2))
+@settings(max_examples=5)
+def test_a_column_of_any_common_type_is_coded_without_loss(kind, numbers):
+    column = pd.Series(LABELS[kind](pd.Series(numbers))).shift()
+    array, how = encode(column)
+    found = pd.Series(decode(array, json.loads(json.dumps(how))), dtype=column.dtype)
+    assert found.isna().equals(column.isna())
+    pd.testing.assert_series_equal(found[1:], column[1:])
+
+
+@pytest.mark.parametrize("kind", variants(LABELS, "text", "zoned"))
+def test_labels_of_any_common_type_come_back(kind, path):
+    data, label = case("tobit")[1], LABELS[kind]
     data = data.assign(household=label(data.household), store=label(data.store))
     data = data.rename(columns={"price": "a/b c"}).set_index(["week", "store"])
     fit = quick(tobit("log(spend) ~ `a/b c`", "visit ~ feature"), data)
@@ -98,12 +116,12 @@ def test_labels_that_cannot_be_stored_are_named(path):
 
 
 def edited(path, name, change):
-    """As its author could, with the checksum put right."""
-    quick(*case("tobit")).save(path)
+    """As its author could, with the checksum put right. It is refused before its draws matter."""
+    model, data = case("tobit")
+    facts = {"model": describe(model), "run": {"missing": "raise", "seed": 1}}
     if name == "model":
-        contents = read_fit(path)
-        contents.facts[name] = change(contents.facts[name])
-        return write_fit(path, contents)
+        return write_fit(path, Contents(facts | {name: change(facts[name])}, {}, data[["price"]]))
+    write_fit(path, Contents(facts, {}, data[["price"]]))
     with h5py.File(path, "r+") as file:
         file.attrs[name] = change(file.attrs[name])
 

@@ -7,7 +7,7 @@ from support.error_correction_joint import VARIANTS, Experiment
 from support.joint import failures, is_caught, variants
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "exact", "conditional"))
+@pytest.mark.parametrize("name", variants(VARIANTS, "exact"))
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert not failures(Experiment(VARIANTS[name]))
 

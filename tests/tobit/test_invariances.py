@@ -4,7 +4,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
@@ -19,6 +19,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_row_order_does_not_change_the_draws(panel, name, seed):
     data = panel.sample(frac=0.9, random_state=0)

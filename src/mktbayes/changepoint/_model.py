@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from mktbayes._arguments import check_choice
 from mktbayes._estimator import Estimator
 from mktbayes.changepoint._coefficients import arrange_coefficients
 from mktbayes.changepoint._fit import ChangepointFit
@@ -91,11 +90,7 @@ class ChangepointSEM(Estimator[ChangepointFit]):
         for name in ("latent_instruments", "random", "delay"):
             if isinstance(value := getattr(self, name), Iterable) and not isinstance(value, str):
                 object.__setattr__(self, name, tuple(value))
-        if self.priors is None:
-            object.__setattr__(self, "priors", Priors())
-        if not isinstance(self.priors, Priors):
-            raise TypeError(f"priors must be a mktbayes.changepoint.Priors, not {self.priors!r}")
-        check_choice("missing", self.missing, "raise", "drop")
+        self._check_options(Priors)
         self._specify()
 
     def _specify(self) -> Specification:

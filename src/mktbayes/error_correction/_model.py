@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mktbayes._arguments import check_choice, column_list
+from mktbayes._arguments import column_list
 from mktbayes._estimator import Estimator
 from mktbayes.error_correction._fit import ErrorCorrectionFit
 from mktbayes.error_correction._identification import (
@@ -85,13 +85,7 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
     def __post_init__(self) -> None:
         for name in ("instruments", "controls"):
             object.__setattr__(self, name, column_list(name, getattr(self, name)))
-        if self.priors is None:
-            object.__setattr__(self, "priors", Priors())
-        if not isinstance(self.priors, Priors):
-            raise TypeError(
-                f"priors must be a mktbayes.error_correction.Priors, not {self.priors!r}"
-            )
-        check_choice("missing", self.missing, "raise", "drop")
+        self._check_options(Priors)
         self._specify()
 
     def _specify(self) -> Specification:

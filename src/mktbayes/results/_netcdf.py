@@ -42,12 +42,13 @@ def write_fit(path: Path, contents: Contents) -> None:
     packed = {name: {"zlib": True, "complevel": 1} for name in groups["table"].data_vars}
     kept = "Any earlier file is as it was, and the fit is still in memory."
     with writing(path, kept), replacing(path) as partial, _Patient(partial, "w+") as file:
-        xr.Dataset(attrs=attrs).to_netcdf(file, engine="h5netcdf")
-        for name, group in groups.items():
-            file.raise_any()
-            encoding = packed if name == "table" else None
-            group.to_netcdf(file, "a", group=name, engine="h5netcdf", encoding=encoding)
-        file.raise_any()
+        for name, group in [(None, xr.Dataset(attrs=attrs)), *groups.items()]:
+            mode: Any = "a" if name else "w"
+            try:
+                encoding = packed if name == "table" else None
+                group.to_netcdf(file, mode, group=name, engine="h5netcdf", encoding=encoding)
+            finally:
+                file.raise_any()  # in place of whatever HDF5 made of it
 
 
 class _Patient(io.FileIO):

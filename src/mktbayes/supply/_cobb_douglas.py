@@ -65,11 +65,7 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
         check_columns({"output": self.output} | numbered("inputs", self.inputs) | named)
         check_choice("supply", self.supply, None, *STORIES[2:])
         truth_value("positive", self.positive)
-        check_choice("missing", self.missing, "raise", "drop")
-        if not isinstance(self.priors, CobbDouglasPriors):
-            raise TypeError(
-                f"priors must be a mktbayes.supply.CobbDouglasPriors, not {self.priors!r}"
-            )
+        self._check_options(CobbDouglasPriors)
 
     def _read(self, data: Any, missing: Missing) -> Table:
         columns = [self.output, *self.inputs, *([self.per] if self.per else [])]

@@ -55,9 +55,7 @@ class MonopolyPricing(SupplyModel[SupplyFit]):
         named |= {} if self.cost is None else {"cost": self.cost}
         check_columns(named | numbered("controls", self.controls))
         check_choice("supply", self.supply, *STORIES)
-        check_choice("missing", self.missing, "raise", "drop")
-        if not isinstance(self.priors, PricingPriors):
-            raise TypeError(f"priors must be a mktbayes.supply.PricingPriors, not {self.priors!r}")
+        self._check_options(PricingPriors)
 
     @property
     def _positive(self) -> list[str]:

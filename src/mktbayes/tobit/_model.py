@@ -39,12 +39,8 @@ class _SelectionModel(Estimator[TobitFit]):
     def __post_init__(self) -> None:
         if isinstance(self.random, Iterable) and not isinstance(self.random, str):
             object.__setattr__(self, "random", tuple(self.random))
-        if self.priors is None:
-            object.__setattr__(self, "priors", Priors())
-        if not isinstance(self.priors, Priors):
-            raise TypeError(f"priors must be a mktbayes.tobit.Priors, not {self.priors!r}")
+        self._check_options(Priors)
         check_choice("identification", self.identification, "unit_diagonal", "rescale")
-        check_choice("missing", self.missing, "raise", "drop")
         self._specify()
 
     def _formulas(self) -> tuple[str | None, str]:
