@@ -157,8 +157,9 @@ def test_times_that_cannot_be_counted_are_refused_where_gaps_matter(name, form, 
         (lambda x: x.map("{:.3f}".format), "numbers as text.*to_numeric"),
         (lambda x: x.map("{:.3f}".format).astype("category"), "numbers as text"),
         (lambda x: x.map("{:.3f}".format).str.replace(".", ","), 'decimal=","'),
-        (lambda x: x.map("${:.2f}".format), r"\$.*Remove the symbols"),
-        (lambda x: x.map("{:.2f} EUR".format), "Remove the symbols"),
+        (lambda x: x.map("${:.2f}".format), r"\$.*Replace the symbols"),
+        (lambda x: x.map("{:.2f} EUR".format), "Replace the symbols"),
+        (lambda x: x.map("{:.2f} zł".format), "Replace the symbols"),
     ],
 )
 @pytest.mark.parametrize("name", ROLES)
@@ -197,6 +198,78 @@ def test_so_is_a_category_and_case_alone_only_warns():
         fit = fitted(model, data.assign(kind=np.where(data.week > 6, "aB", "ab")))
     with pytest.raises(mb.DataError, match="was spelt 'n00' in the fit"):
         fit.predict(data.assign(kind="ab", store=data.store + " "))
+
+
+@pytest.mark.parametrize("kinds", [(bool, int), (int, bool)])
+@pytest.mark.parametrize("term", ["C(flag)", "flag"])
+def test_one_and_true_are_the_same_level_in_new_rows(term, kinds):
+    model, data = clean("linear_rule")
+    one, other = (data.assign(flag=data.ad.astype(kind)) for kind in kinds)
+    fit = fitted(replace(model, formula=f"price ~ {term}"), one)
+    pd.testing.assert_series_equal(fit.predict(other), fit.predict(one))
+
+
+def test_a_known_unit_in_another_form_does_not_pass_for_new():
+    model, data = clean("tobit")
+    fit = fitted(model, data.assign(household=data.household.map("{:04}".format)))
+    with pytest.raises(mb.DataError, match="was '0000', of type"):
+        fit.predict(data)
+    fit = fitted(model, data.assign(household=data.household.map("h{}".format)))
+    with pytest.warns(mb.DataWarning, match="was spelt 'h0' in the fit, so it counts as new"):
+        fit.predict(data.assign(household=data.household.map("H{}".format)))
+
+
+def weekly(data):
+    return TIMES["weekly dates"](data.week)
+
+
+@pytest.mark.parametrize(
+    ("term", "change", "message"),
+    [
+        (
+            "I(x == 'yes')",
+            lambda d: {"x": np.where(d.ad, "Yes", "No")},
+            "has 'Yes', but is compared",
+        ),
+        ("I(x == 'yes')", lambda d: {"x": d.ad > 0}, "truth values, but is compared"),
+        ("I(x == 1)", lambda d: {"x": d.ad.astype(str)}, "compared with the number 1"),
+        ("I(x > '01/02/2024')", lambda d: {"x": weekly(d).dt.strftime("%d/%m/%Y")}, "alphabet"),
+        ("C(x)", lambda d: {"x": np.where(d.ad, "a", "")}, "blank label"),
+        ("cost-index", lambda d: {"cost-index": d.cost}, "hyphen"),
+        ("log(unit.cost)", lambda d: {"unit.cost": d.price}, r"Q\('unit.cost'\)"),
+        ("cost", lambda d: {"week": weekly(d).dt.strftime("%G-W%V")}, "year-week codes"),
+        (
+            "cost",
+            lambda d: {"week": weekly(d).astype(str) + np.where(d.ad, " 00:00:00", "")},
+            "has both",
+        ),
+    ],
+)
+def test_what_would_silently_mean_something_else_is_refused(term, change, message):
+    model, data = clean("linear_rule")
+    with pytest.raises(ValueError, match=message):
+        fitted(replace(model, formula=f"price ~ {term}"), data.assign(**change(data)))
+
+
+@pytest.mark.filterwarnings("ignore::mktbayes.IdentificationWarning")
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        (lambda months: months.strftime("%y%m").astype(int), "two-digit year"),
+        (lambda months: pd.to_datetime(months.strftime("01/%m/%Y")), "dayfirst"),
+    ],
+)
+def test_times_that_may_be_miscoded_are_warned_of(form, message):
+    model, data = clean("changepoint")
+    with pytest.warns(mb.DataWarning, match=message):
+        fitted(model, data.assign(year=form(TIMES["months"](data.year + 5))))
+
+
+@pytest.mark.parametrize("name", ["tobit", "strategic"])
+def test_an_alternative_whose_times_match_no_others_is_warned_of(name):
+    (model, data), key = clean(name), ROLES[name][0]
+    with pytest.warns(UserWarning, match="=n0. never (shares|meets)"):
+        fitted(model, data.assign(week=2 * data.week + (data[key] == "n01")))
 
 
 ODD = r"<b>$\frac{$ & _"

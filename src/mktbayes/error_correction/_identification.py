@@ -53,11 +53,11 @@ def warn_of_gaps(spec: Specification, seen: Observations) -> None:
             f"{grid.weeks_of_brand.min()} of {grid.span + 1} weeks"
         )
         warn(
-            f"Gaps cost {lost.sum()} of {transitions.sum(axis=None)} transitions from one week to "
-            f"the next, in {(lost > 0).sum()} of {len(lost)} markets: most in {lost.index.name}="
-            f"{lost.idxmax()} ({lost.max()}){rare * grid.uneven}. A week that lacks any of its "
-            "market's brands is a gap, so leave out a rare brand, or split its market where it "
-            "enters or leaves. See fit.transitions.",
+            f"Gaps cost {lost.sum()} of {transitions.to_numpy().sum()} transitions from one week "
+            f"to the next, in {(lost > 0).sum()} of {len(lost)} markets: most in "
+            f"{lost.index.name}={lost.idxmax()} ({lost.max()}){rare * grid.uneven}. A week that "
+            "lacks any of its market's brands is a gap, so leave out a rare brand, or split its "
+            "market where it enters or leaves. See fit.transitions.",
             DataWarning,
         )
 

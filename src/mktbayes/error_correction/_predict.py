@@ -42,6 +42,7 @@ def read_plan(spec: Specification, seen: Observations, data: Any, missing: Missi
                 "plan, or fit it."
             )
         if list(grid.brands) != list(brands := seen.markets[number].grid.brands):
+            find_known(pd.Index(brands, name=spec.keys[1]), pd.Index(grid.brands))
             raise DataError(
                 f"The plan has the brands {list(grid.brands)} for {name}, but the fit has "
                 f"{list(brands)}. Every brand's prices move the others' sales, so give them all."

@@ -13,6 +13,7 @@ from mktbayes._types import Ints
 from mktbayes.panel._table import Table
 
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+WEEK_CODE = r"\d{4}(-?W\d\d?|-(1[3-9]|[2-5]\d))"
 OFFSET = r"([+-]\d\d:?\d\d|Z)$"
 DAY = 86_400_000_000  # in microseconds
 # Whole numbers that spell a date: the digits after the year, and the range of what they spell.
@@ -74,6 +75,12 @@ def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
     times = _on_clock(times, zone)
     monthly = times.dt.day.nunique() == 1 or times.dt.is_month_end.all()
     tick = "month" if monthly and times.dt.time.nunique() == 1 else "microsecond"
+    if tick != "month" and _look_swapped(times):
+        warn(
+            f"Every date in {name!r} is among the first twelve days of its month, as happens when "
+            "days and months are swapped. If they were, read them with dayfirst=True.",
+            DataWarning,
+        )
     ticks = _ticks(times, tick)
     gaps = np.diff(ticks)
     step = int(np.gcd.reduce(gaps)) or 1
@@ -103,6 +110,11 @@ def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
             "Number the periods 1, 2, 3 and so on, or give dates.",
         )
         return "number", pd.Series(values.astype(np.int64))
+    if kind == "string" and times.drop_duplicates().str.fullmatch(WEEK_CODE).any():
+        raise DataError(
+            f"{name!r} holds year-week codes. Add a weekday, and convert them: for 2023-W45, "
+            "pandas.to_datetime(column + '-1', format='%G-W%V-%u')."
+        )
     if kind.startswith("date") or all(ISO_DATE.fullmatch(str(time)) for time in times.unique()):
         if kind == "string" and times.drop_duplicates().str.extract(OFFSET)[0].nunique() > 1:
             times = times.str.replace(OFFSET, "", regex=True)  # summer time: keep the wall clock
@@ -114,8 +126,12 @@ def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
     raise DataError(
         f"{name!r} must count periods, but holds values such as {times.iloc[0]!r}. Give whole "
         "numbers, dates, ISO date strings or pandas Periods: see pandas.to_numeric, and "
-        "pandas.to_datetime with its format= or dayfirst=."
+        "pandas.to_datetime with its format= or dayfirst=, and pandas.PeriodIndex."
     )
+
+
+def _look_swapped(dates: pd.Series) -> bool:
+    return bool(dates.dt.day.max() <= 12 and (dates.iloc[-1] - dates.iloc[0]).days > 31)
 
 
 def _on_clock(dates: pd.Series, zone: tzinfo | None) -> pd.Series:
@@ -144,6 +160,20 @@ def _check_numbers(name: str, times: Ints) -> None:
                 f"{name!r} looks like {code} codes, so {times[at]} and {times[at + 1]} would count "
                 f"as {gaps[at]} periods apart. Convert them to dates, or number the periods from 1."
             )
+    rest, turns = times % 100, np.flatnonzero(gaps > 12)
+    short_codes = times[0] > 100 and times[-1] < 10_000 and rest.min() >= 1 and rest.max() <= 53
+    if (
+        short_codes
+        and len(turns)
+        and np.isin(rest[turns], (12, 52, 53)).all()
+        and (rest[turns + 1] == 1).all()
+    ):
+        warn(
+            f"{name!r} looks like codes with a two-digit year, but {times[turns[0]]} and "
+            f"{times[turns[0] + 1]} are taken to be {gaps[turns[0]]} periods apart. If they are "
+            "codes, convert them to dates.",
+            DataWarning,
+        )
     if gaps.min() > 1:
         warn(
             f"No two values of {name!r} are closer than {gaps.min()}, but a period is taken to be "

@@ -1,5 +1,6 @@
 """One column of any kind of table, with its values intact: no label is rounded through a float."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ def column_names(data: Any) -> list[Any]:
     if type(data).__name__ not in ("DataFrame", "Table", "RecordBatch") and not isinstance(
         data, pd.DataFrame
     ):
+        lazy = ". Call its .collect() first" * hasattr(data, "collect")
         raise TypeError(
-            f"data must be a pandas or polars DataFrame or a pyarrow Table, not {type(data)}"
+            f"data must be a pandas or polars DataFrame or a pyarrow Table, not {type(data)}{lazy}"
         )
     arrow = not isinstance(data, pd.DataFrame) and hasattr(data, "column_names")
     return list(data.column_names if arrow else data.columns)
@@ -33,13 +35,21 @@ def read_column(data: Any, name: str) -> pd.Series:
         return _from_pandas(pd.Series(data.index.get_level_values(name)))
     if name not in names:
         names += [*filter(None, data.index.names)] if isinstance(data, pd.DataFrame) else []
-        raise DataError(f"The table has no column {name!r}. {suggest(name, names)}")
+        raise DataError(f"The table has no column {name!r}. {_hint(name, names)}")
     if names.count(name) > 1:
         raise DataError(f"The table has {names.count(name)} columns named {name!r}. Keep one.")
     column = data[name]
     if isinstance(column, pd.Series):
         return _from_pandas(column.reset_index(drop=True))
     return _from_arrow(column) if hasattr(column, "type") else _from_polars(column)
+
+
+def _hint(name: str, names: list[Any]) -> str:
+    """Inside a function, Python splits a name at its dot, and rewrites some letters."""
+    for own in map(str, names):
+        if own.startswith(f"{name}.") or unicodedata.normalize("NFKC", own) == name:
+            return f"Did you mean {own!r}? Inside a formula's function, write it as Q({own!r})."
+    return suggest(name, names)
 
 
 def take(column: pd.Series, rows: Ints) -> pd.Series:

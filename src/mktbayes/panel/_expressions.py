@@ -67,6 +67,16 @@ class Expression:
         return [*(name for node in nodes for name in _columns(node)), *others]
 
     @property
+    def comparisons(self) -> Iterator[tuple[str, Any, bool]]:
+        """Each column that is compared with a constant, that constant, and whether by order."""
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Compare):
+                sides = [node.left, node.comparators[0]]
+                for name, other in zip(map(column_of, sides), sides[::-1], strict=True):
+                    if name is not None and isinstance(other, ast.Constant):
+                        yield name, other.value, not isinstance(node.ops[0], ast.Eq | ast.NotEq)
+
+    @property
     def labels(self) -> ast.expr:
         """Of a categorical factor, what gives its labels: x in C(x)."""
         tree = self.tree

@@ -15,8 +15,15 @@ from formulaic.parser.types import Factor, Term
 from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
 from mktbayes.panel._expressions import Expression, evaluate
+from mktbayes.panel._new_rows import as_fitted, refuse_new_levels
 from mktbayes.panel._table import Table
-from mktbayes.panel._text import DATE, check_spelling, how_to_convert, look_like_numbers
+from mktbayes.panel._text import (
+    DATE,
+    check_comparison,
+    check_spelling,
+    how_to_convert,
+    look_like_numbers,
+)
 
 INTERCEPT = "Intercept"
 TIMES = ("date", "time", "period")  # how pandas' names for their types begin
@@ -54,7 +61,7 @@ class Design(NamedTuple):
                     f"{factor.expr!r} reached {new}, a level that the fit did not see. {remedy}"
                 )
         try:
-            matrix = coding.get_model_matrix(_as_fitted(frame, coding), context={})
+            matrix = coding.get_model_matrix(as_fitted(frame, coding), context={})
             values = np.asarray(matrix, dtype=float)
         except FormulaicError as error:
             raise DataError(f"{error} {remedy}") from error
@@ -146,7 +153,7 @@ class Terms:
         if matrix.model_spec.factor_contrasts or matrix.shape[1] != 1:
             raise DataError(
                 f"{str(self)!r} must be one column of numbers or truth values. Recode text or "
-                "categories first."
+                'categories first, as with data[name] == "yes".'
             )
         return np.asarray(matrix, dtype=float)[:, 0]
 
@@ -163,8 +170,8 @@ class Terms:
         if coding is not None:
             for expression in self._expressions():
                 expression.check_for_new_rows()
-            self._refuse_new_levels(table, rows, frame, coding)
-            frame = _as_fitted(frame, coding)
+            refuse_new_levels(table, rows, frame, coding)
+            frame = as_fitted(frame, coding)
         elif labels:
             for name in frame.columns.difference(table.keys):
                 check_spelling(name, frame[name])
@@ -180,21 +187,6 @@ class Terms:
             problem = f"{name!r} is not finite{where}"
             table.reject(rows[~np.isfinite(column)], problem, f"{NOT_FINITE}.")
         return matrix
-
-    def _refuse_new_levels(
-        self, table: Table, rows: Ints, frame: pd.DataFrame, coding: Any
-    ) -> None:
-        """formulaic would only warn, and code them as the base level."""
-        known = {factor.expr: state.levels for factor, state in coding.factor_contrasts.items()}
-        for expression in self._expressions():
-            if expression.text in known:
-                values = pd.Series(np.asarray(evaluate(expression.labels, frame)))
-                new = ~values.isin(list(known[expression.text])).to_numpy()
-                table.reject(
-                    rows[new],
-                    f"{expression.text!r} has a level that the fit did not see",
-                    "It has no coefficient. Leave those rows out, or fit a model without the term.",
-                )
 
 
 def read_numbers(table: Table, name: str, fill: str = "Fill it in") -> Floats:
@@ -230,9 +222,16 @@ def _parse(text: str, argument: str) -> Any:
         reason = str(error).partition("\n")[0]
         raise ValueError(
             f"Could not parse {argument}={text!r}: {reason} Arithmetic and comparisons go inside "
-            "I(), as in I(spend > 0), and a name with spaces inside backticks."
+            "I(), as in I(spend > 0), and a name with spaces inside backticks, or as Q('name')."
         ) from error
-    for term, operator in pairwise(token.token for token in tokenize(text)):
+    tokens = [token.token for token in tokenize(text)]
+    for operator, term in pairwise(tokens):
+        if operator == "-" and term.isidentifier() and tokens.count(term) == 1:
+            raise ValueError(
+                f"{text!r} takes away {term}, which it does not have. A name with a hyphen goes "
+                "inside backticks, and a difference inside I()."
+            )
+    for term, operator in pairwise(tokens):
         if operator in ("**", "^") and term != ")":
             raise ValueError(f"In a formula, {term}{operator}2 is just {term}. Write I({term}**2).")
     return formula
@@ -259,22 +258,10 @@ def _frame(table: Table, expressions: list[Expression], rows: Ints, labels: bool
     for expression in expressions:
         for name in expression.numeric_variables:
             _refuse_false_labels(table, name, frame[name], rows, labels)
+        for name, constant, ordered in expression.comparisons:
+            check_comparison(name, frame[name], constant, ordered)
         if expression.adds_truth_values(frame):
             raise DataError(f"{expression.text!r} adds truth values, which means 'or'. Use 1 * x.")
-    return frame
-
-
-def _as_fitted(frame: pd.DataFrame, coding: Any) -> pd.DataFrame:
-    """formulaic goes by a column's type, and would copy a number into a category's dummies."""
-    levels = {factor.expr: state.levels for factor, state in coding.factor_contrasts.items()}
-    frame = frame.copy(deep=False)
-    for name in (factor.expr for factor in coding.factors if factor.expr in frame):
-        if name in levels:
-            frame[name] = pd.Categorical(np.asarray(frame[name]), list(levels[name]))
-        elif frame[name].dtype.kind not in "biuf":
-            frame[name] = np.asarray(frame[name])
-            if frame[name].dtype.kind not in "biuf":
-                raise DataError(f"{name!r} held numbers in the fit, but holds labels here.")
     return frame
 
 

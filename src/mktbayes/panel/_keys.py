@@ -1,15 +1,16 @@
 """Key columns: their sorted labels, and the one row order that all later steps see."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
+from mktbayes._errors import DataError, DataWarning, warn
 from mktbayes._types import Ints
 from mktbayes.panel._table import Table
-from mktbayes.panel._text import tidy
+from mktbayes.panel._text import folded
 
 
 class Key(NamedTuple):
@@ -57,20 +58,27 @@ def unit_rows(
 def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
     """Each label's place among the fitted ones, or -1. A change of type must not pass for new."""
     known = fitted.get_indexer(labels)
-    disguised = labels[(known < 0) & labels.astype(str).isin(fitted.astype(str))]
-    if len(disguised):
-        raise DataError(
-            f"{fitted.name}={disguised[0]!r} is of type {labels.dtype} here, but was "
-            f"{fitted.dtype} in the fit. Give the labels the type that they had."
-        )
-    tidied = (
-        {tidy(label): label for label in fitted if isinstance(label, str)}
-        if (known < 0).any()
-        else {}
-    )
-    for label in labels[known < 0] if tidied else ():
-        if (match := tidied.get(tidy(str(label)))) is not None:
+    if (known >= 0).all():
+        return known
+    # Text is read as a number only beside numbers: "01" and "1" may be two labels.
+    numeric = (fitted.dtype.kind in "iuf") != (labels.dtype.kind in "iuf")
+    alike = {_gist(label, numeric): label for label in fitted}
+    for label in labels[known < 0]:
+        if (match := alike.get(_gist(label, numeric))) is None:
+            continue
+        if not (isinstance(label, str) and isinstance(match, str)):
             raise DataError(
-                f"{fitted.name}={label!r} was spelt {match!r} in the fit. Make them alike."
+                f"{fitted.name}={label!r} is of type {labels.dtype} here, but was {match!r}, of "
+                f"type {fitted.dtype}, in the fit. Give the labels the type that they had."
             )
+        problem = f"{fitted.name}={label!a} was spelt {match!a} in the fit"
+        if label.casefold() != match.casefold():
+            raise DataError(f"{problem}. Make them alike.")
+        warn(f"{problem}, so it counts as new.", DataWarning)
+        break
     return known
+
+
+def _gist(label: object, numeric: bool) -> str:
+    text = folded(str(label))
+    return re.sub(r"^0+(?=\d)|\.0*$", "", text) if numeric else text

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mktbayes._arguments import check_choice, check_columns
+from mktbayes._errors import DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.panel import (
     Equation,
@@ -115,6 +116,17 @@ def read_games(table: Table, formulas: Sequence[Terms], whole: bool) -> Games:
         + ("." if len(table.keys) > 2 else ", or give time=."),
     )
     return Games(rows[order], starts.cumsum() - 1, np.sort(sizes))
+
+
+def warn_of_loners(table: Table, games: Games) -> None:
+    player, labels = encode_key(table, table.keys[-1], games.rows)
+    met = np.bincount(player, games.sizes[games.game] > 1)
+    if not met.all():
+        warn(
+            f"{table.keys[-1]}={labels[int(met.argmin())]} never meets a rival. Are its keys, "
+            "such as the times, coded like the others'?",
+            DataWarning,
+        )
 
 
 def read_choices(table: Table, response: Terms, rows: Ints) -> Floats:

@@ -14,7 +14,7 @@ from mktbayes.panel import Design, Missing, Table
 from mktbayes.regression import HAC, Cov, Standard, check_cov, hac_arguments, standard_design
 from mktbayes.sampling import one_blas_thread
 from mktbayes.strategic._fit import StrategicFit
-from mktbayes.strategic._games import GameModel, Games, read_choices, read_games
+from mktbayes.strategic._games import GameModel, Games, read_choices, read_games, warn_of_loners
 from mktbayes.strategic._likelihood import ALPHA, Likelihood
 from mktbayes.strategic._search import Starts, climb_from, find_starts, plain_probit
 from mktbayes.strategic._separation import check_separation
@@ -104,6 +104,8 @@ class StrategicProbit(GameModel):
             games = read_games(table, equation, whole=bool(self.rivals))
             chosen = read_choices(table, equation.response, games.rows)
             self._check(games, chosen, str(equation.response), cov)
+            if self.rivals:
+                warn_of_loners(table, games)
             design, sample = equation.terms.design(table, games.rows), self._sample(data, games)
             terms = self._standard(design, games, chosen)
             if isinstance(cov, HAC):

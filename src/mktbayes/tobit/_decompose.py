@@ -85,7 +85,10 @@ def decompose(
         draws.coords | labels | {"component": list(COMPONENTS[shown])},
         ("chain", "draw", "alternative", "component"),
         "change",
-        {"unsettled_share": unsettled / (len(pairs.unit) * draws.size)},
+        {
+            "unsettled_share": unsettled / (len(pairs.unit) * draws.size),
+            "alternative": bound.spec.alternative or "",
+        },
     )
 
 

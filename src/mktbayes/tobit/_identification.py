@@ -77,6 +77,14 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
             "variable that moves visits but not the outcome, if there is one.",
             IdentificationWarning,
         )
+    shared = np.bincount(seen.store, np.bincount(seen.occasion)[seen.occasion] > 1)
+    if len(seen.stores) > 1 and not shared.all():
+        warn(
+            f"{spec.alternative}={seen.stores[int(shared.argmin())]} never shares an occasion with "
+            "another, so their errors' correlations rest on the priors. Are its keys, such as the "
+            "times, coded like the others'?",
+            IdentificationWarning,
+        )
     always = np.bincount(seen.store[~seen.visit], minlength=len(seen.stores)) == 0
     if always.any():
         names = ", ".join(f"{spec.alternative}={label}" for label in seen.stores[always])

@@ -28,7 +28,12 @@ def plot_waterfall(parts: pd.DataFrame, *, ax: Any = None) -> "np.ndarray[Any, A
     axes = panels(ax, len(stores), 1.8 if spends else 1.2)
     for panel, store in zip(axes, stores, strict=True):
         _waterfall(panel, parts.xs(store, level="alternative"))
-        panel.set_title(str(store), loc="left", fontsize="medium", parse_math=False)
+        panel.set_title(
+            f"{parts.attrs.get('alternative') or 'alternative'}: {store}",
+            loc="left",
+            fontsize="medium",
+            parse_math=False,
+        )
     what = "revenue" if spends else "probability of a visit"
     level = f", with {100 * parts.attrs['prob']:g}% intervals" if "prob" in parts.attrs else ""
     axes[-1].set_xlabel(f"change in {what} for a unit in a period{level}")

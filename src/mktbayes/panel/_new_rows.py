@@ -1,0 +1,51 @@
+"""Making new rows mean what the fitted ones did, where formulaic would miscode them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._errors import DataError
+from mktbayes._types import Ints
+from mktbayes.panel._expressions import Expression, column_of, evaluate
+from mktbayes.panel._table import Table
+
+
+def refuse_new_levels(table: Table, rows: Ints, frame: pd.DataFrame, coding: Any) -> None:
+    for factor, state in coding.factor_contrasts.items():
+        try:
+            values = pd.Series(
+                np.asarray(evaluate(Expression(factor).labels, frame), object), dtype=object
+            )
+        except Exception as error:  # the formula is the user's code, and may raise anything
+            raise DataError(f"Could not evaluate {factor.expr!r}: {error}") from error
+        levels = pd.Index(list(state.levels), dtype=object)
+        if (new := ~values.isin(levels).to_numpy()).any():
+            table.reject(
+                rows[new],
+                f"{factor.expr!r} has a level that the fit did not see, {values[new].iloc[0]!r},",
+                f"The fit has {', '.join(map(repr, levels[:6]))}{', ...' * (len(levels) > 6)}. "
+                "Match their type and spelling, or leave those rows out.",
+            )
+
+
+def as_fitted(frame: pd.DataFrame, coding: Any) -> pd.DataFrame:
+    """Numbers and categories keep their fitted roles, and 1 and True are one level."""
+    frame = frame.copy(deep=False)
+    for factor in coding.factors:
+        expression, state = Expression(factor), coding.factor_contrasts.get(factor)
+        name = column_of(expression.labels)
+        if name is None or name not in frame:
+            continue
+        values = np.asarray(frame[name])
+        if state is None:
+            if values.dtype.kind not in "biuf":
+                raise DataError(f"{name!r} held numbers in the fit, but holds labels here.")
+            frame[name] = values
+            continue
+        levels = pd.Index(list(state.levels))
+        if (levels.dtype == bool) != (values.dtype == bool):
+            frame[name] = values = values.astype(bool if levels.dtype == bool else int)
+        if expression.is_column:
+            frame[name] = pd.Categorical(values, levels)
+    return frame
