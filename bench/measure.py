@@ -90,7 +90,7 @@ def tobit_prediction():
 
 def million_sweeps():
     """Resident megabytes, early and late in a checkpointed run that keeps every sweep."""
-    model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit(households=20)[0]
+    model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit(households=8)[0]
     seen = []
 
     def note(progress):

@@ -180,7 +180,7 @@ def checkpoints():
         )
     ]
     costs = {
-        size: measure("checkpoint_cost", size, draws) for size, draws in [(20, 10_000), (2000, 400)]
+        size: measure("checkpoint_cost", size, draws) for size, draws in [(20, 5000), (2000, 200)]
     }
     for size, run in costs.items():
         what = f"Checkpoints' share of a fit, {size:,} x 6 x 200"
