@@ -6,6 +6,9 @@ package. That package describes it as simulated from real patterns, for educatio
 There was no price war, so the last quarter plays its part. It takes the four food departments.
 With "DRUG GM" too, its visit-spending correlation can have two modes, near 0.2 and -0.6.
 
+The predictive check finds a misfit: the log-normal overstates GROCERY and PRODUCE spending by about
+a tenth, and so the size of their parts. `fit` also warns that some correlations need a longer run.
+
 Run: python examples/complete_journey.py [folder for the plot]
 """
 
