@@ -59,5 +59,5 @@ $(VENV)/built: pyproject.toml setup.py $(CORE) | $(BIN)/python
 # An extra's packages are read from pyproject.toml, which spares a second build of the core.
 $(VENV)/extra-%: $(VENV)/built
 	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
-	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	$(BIN)/python -m pip install --quiet --no-compile --requirement $@.txt
 	touch $@

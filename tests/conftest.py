@@ -18,6 +18,13 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    """The families' tests on the portable build are left to `make validate`."""
+    portable = getattr(item, "callspec", None) and item.callspec.params.get("each_build")
+    if portable == "portable" and item.path.parent.name not in ("core", "engine"):
+        item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(params=["native", "portable"])
 def each_build(request, monkeypatch):
     """Runs a test on the build that this processor gets, and on the portable one."""

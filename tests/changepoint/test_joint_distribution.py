@@ -3,12 +3,12 @@ import dataclasses
 import pytest
 
 from support.changepoint_joint import VARIANTS, Experiment
-from support.joint import failures, is_caught, variants
+from support.joint import failures, is_caught, sized_variants
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "one changepoint"))
-def test_the_sweep_keeps_the_joint_distribution(name):
-    assert not failures(Experiment(VARIANTS[name]))
+@pytest.mark.parametrize(("name", "replicates"), sized_variants(VARIANTS, "one changepoint"))
+def test_the_sweep_keeps_the_joint_distribution(name, replicates):
+    assert not failures(Experiment(VARIANTS[name]), replicates)
 
 
 @pytest.mark.long

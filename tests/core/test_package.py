@@ -26,6 +26,12 @@ def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
     assert result.stdout + result.stderr == b""
 
 
+@pytest.mark.long
+def test_the_demo_fits_every_family():
+    done = subprocess.run([sys.executable, "-m", "mktbayes.demo"], capture_output=True, check=True)
+    assert done.stdout.count(b"intervals hold the truth") == 5
+
+
 def test_every_public_name_resolves():
     assert all(getattr(mb, name) is not None for name in mb.__all__)
     assert not hasattr(mb, "no_such_name")

@@ -4,12 +4,12 @@ import pytest
 
 from mktbayes.priors import InverseWishart
 from support.error_correction_joint import VARIANTS, Experiment
-from support.joint import failures, is_caught, variants
+from support.joint import failures, is_caught, sized_variants
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "exact"))
-def test_the_sweep_keeps_the_joint_distribution(name):
-    assert not failures(Experiment(VARIANTS[name]))
+@pytest.mark.parametrize(("name", "replicates"), sized_variants(VARIANTS, "exact"))
+def test_the_sweep_keeps_the_joint_distribution(name, replicates):
+    assert not failures(Experiment(VARIANTS[name]), replicates)
 
 
 @pytest.mark.long

@@ -34,6 +34,7 @@ def test_the_second_level_matches_both_peers(each_build):
         np.testing.assert_allclose(ours.sd, peer.sd, rtol=0.05)
 
 
+@pytest.mark.long
 def test_the_default_priors_hardly_move_it():
     ours = second_level()
     assert ((ours["mean"] - PEERS.loc["nutpie"]["mean"]) / ours.sd).abs().max(skipna=False) < 0.1

@@ -107,8 +107,9 @@ def test_predictive_intervals_cover_weeks_that_were_held_out():
     assert covered.mean() == pytest.approx(0.9, abs=0.02)
 
 
-def test_the_default_plan_is_the_fitted_weeks(fit, data):
-    pd.testing.assert_frame_equal(fit.predict(), fit.predict(data[::-1])[::-1])
+def test_the_default_plan_is_the_fitted_weeks(scanner):
+    fit = quick(error_correction(), scanner)
+    pd.testing.assert_frame_equal(fit.predict(), fit.predict(scanner[::-1])[::-1])
 
 
 @pytest.mark.parametrize(
@@ -212,7 +213,8 @@ def test_plots_show_the_tables_numbers(fit):
 
 
 def test_a_fit_pickles_and_goes_to_arviz(fit):
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
+    copy = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_frame_equal(copy.elasticities(), fit.elasticities())
     assert len(az.summary(fit.to_arviz(), var_names="own_immediate")) == 4
 
 

@@ -36,7 +36,7 @@ def test_it_recovers_what_simulate_planted():
     assert (fit.converged, fit.boundary) == (True, ())
 
 
-@pytest.mark.parametrize("likelihood", ["joint", "pairwise"])
+@pytest.mark.parametrize("likelihood", ["joint", pytest.param("pairwise", marks=pytest.mark.long)])
 def test_on_games_of_several_sizes_it_is_at_the_twins_maximum_with_its_sandwich(likelihood):
     data = mb.strategic.simulate(seed=3, stores=8, weeks=20, gamma=1)[0]
     data = data[(data.brand <= data.store) & (data.week != 7)]

@@ -1,12 +1,14 @@
 import pytest
 
-from support.joint import failures, is_caught, variants
+from support.joint import failures, is_caught, sized_variants
 from support.supply_joint import SABOTAGED, VARIANTS
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "varying elasticity", "random effects"))
-def test_the_sweep_keeps_the_joint_distribution(name):
-    assert not failures(VARIANTS[name])
+@pytest.mark.parametrize(
+    ("name", "replicates"), sized_variants(VARIANTS, "varying elasticity", "random effects")
+)
+def test_the_sweep_keeps_the_joint_distribution(name, replicates):
+    assert not failures(VARIANTS[name], replicates)
 
 
 @pytest.mark.long

@@ -33,6 +33,12 @@ def variants(names, *always):
     return [pytest.param(name, marks=[pytest.mark.long] * (name not in always)) for name in names]
 
 
+def sized_variants(names, *always):
+    """Each name with its replicates: all for `make validate`, and a quarter for a few in CI."""
+    whole = [pytest.param(name, REPLICATES, marks=pytest.mark.long) for name in names]
+    return [*whole, *((name, REPLICATES // 4) for name in always)]
+
+
 def compare(replicate, count, seed):
     """`replicate(rng)` gives the statistics before and after, as two dicts of arrays.
 

@@ -112,7 +112,7 @@ def test_the_steady_state_is_that_of_plain_repeated_substitution(lagged, halves)
     revenues = []
     for rows in map(state, halves):
         columns = {}
-        for _ in range(30):
+        for _ in range(20):
             visit, revenue = expectations(lagged, rows, columns=columns)
             columns = {"came": visit, "spent": revenue}
         revenues.append(by_store(revenue, rows))

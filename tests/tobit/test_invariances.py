@@ -181,6 +181,7 @@ def test_units_of_measure_only_rescale_the_answer(panel, identification, factor)
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_the_zero_of_a_common_term_only_moves_the_intercepts(panel):
     model = tobit(random="intercepts", priors=mb.tobit.Priors(intercept_sd=0.3))
     near, far = (

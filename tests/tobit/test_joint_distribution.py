@@ -2,13 +2,13 @@ import dataclasses
 
 import pytest
 
-from support.joint import failures, is_caught, variants
+from support.joint import failures, is_caught, sized_variants
 from support.tobit_joint import VARIANTS, Experiment
 
 
-@pytest.mark.parametrize("name", variants(VARIANTS, "tobit"))
-def test_the_sweep_keeps_the_joint_distribution(name):
-    assert not failures(Experiment(VARIANTS[name]))
+@pytest.mark.parametrize(("name", "replicates"), sized_variants(VARIANTS, "tobit"))
+def test_the_sweep_keeps_the_joint_distribution(name, replicates):
+    assert not failures(Experiment(VARIANTS[name]), replicates)
 
 
 @pytest.mark.long

@@ -68,6 +68,7 @@ def test_scotch_matches_bayesm(public_data, oracles, identification):
     )
 
 
+@pytest.mark.long
 def test_the_simulated_panel_matches_numpyro():
     """The figures are what bench/peers/tobit_numpyro.py gave on these data."""
     peer = pd.read_csv(Path(__file__).with_name("numpyro_posterior.csv"), index_col=0)
