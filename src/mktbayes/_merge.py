@@ -71,20 +71,19 @@ def _open(fit: object, trusted: bool) -> Fit:
 
 
 def _check_alike(fits: list[Fit]) -> None:
-    def identity(fit: Fit) -> dict[str, Any]:
-        settings = {name: int(fit.posterior.attrs[name]) for name in ("tune", "thin")}
-        subject: dict[str, Any] = fit.model._subject_of(fit.model._read(fit._data, "raise"))
-        return subject | {"settings": settings}
-
-    first = identity(fits[0])
+    first: dict[str, Any] = {}
     owner: dict[int, int] = {}
     for place, fit in enumerate(fits):
-        if place and (found := differences(identity(fit), first)):
+        table = fit.model._read(fit._data, "raise")
+        settings = {name: int(fit.posterior.attrs[name]) for name in ("tune", "thin")}
+        identity = fit.model._subject_of(table) | {"settings": settings}
+        first = first or identity
+        if found := differences(identity, first):
             raise ValueError(
                 f"Fit {place} is of a different run than fit 0. There, {'; '.join(found)}."
             )
-        keyed = fit.model._read(fit._data, "raise").keys
-        if "unit" in fit.units.dims and not keyed and not _same_order(fit._data, fits[0]._data):
+        by_index = "unit" in fit.units.dims and not table.keys
+        if by_index and not _same_order(fit._data, fits[0]._data):
             raise ValueError(
                 f"Fits 0 and {place} know their units by the table's index, and have its rows in "
                 "different orders. Fit one table in one order, or give the model unit=."
