@@ -17,32 +17,30 @@ from libc.stdint cimport int32_t, int64_t
 from arrays cimport as_doubles, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from blocks cimport Blocks, BundleStep, open_blocks, run_pass
 from chain cimport Family, Record, advance_chain, open_record
-from coarse_regression cimport (
-    CoarseRegression, coarse_regression_work, likelihood_size, update_coarse_regression,
-)
+from coarse_regression cimport CoarseRegression, update_coarse_regression
 from covariance cimport (
     Covariance, covariance_work, draw_covariance, draw_prior_scales, find_precision,
     open_covariance,
 )
 from interweaving cimport add_mix_likelihood, draw_mix
 from lane_matrix cimport (
-    SUBTRACT, add_scaled_lanes, clear_lanes, dot_lanes, eliminate, product, product_band,
-    solve_upper, solve_upper_transposed, transposed, weigh_lanes,
+    SUBTRACT, add_outer, add_scaled_lanes, clear_lanes, dot_lanes, draw_factored, eliminate,
+    product, product_band, transposed, weigh_lanes,
 )
 from lanes cimport (
     LANES, ROUNDER, abs_lanes, at_least, at_most, both, choose, lane_of, lanes, less, mask_bits,
     pack, splat, sqrt_lanes,
 )
 from mktbayes_random cimport Stream, gamma, normal, truncated_normal, uniform
+from newton_metropolis cimport newton_work, survey_size
 from small_matrix cimport (
     add_scaled, cholesky, copy, dot, draw_gaussian, mirror_lower, pack_lower,
     solve_root_columns, solve_root_transposed,
 )
-from special cimport exp_lanes, log_lanes, scaled_tail
+from special cimport NORMAL_PEAK, exp_lanes, log_lanes, scaled_tail
 from streams cimport fill_normal, uniform_lanes
 from truncated cimport draw_excess
 
-cdef double NORMAL_PEAK = 0.3989422804014327
 cdef double LONGEST_TIME = 1e14  # sums of delays stay whole numbers
 
 include "changepoint_cells.pxi"

@@ -148,10 +148,3 @@ cdef void read_errors(Errors* errors) noexcept nogil:
         errors.control, errors.feedback = cov[1] / cov[3], cov[1] / cov[0]
         errors.weight = 1 / (cov[0] - errors.control * cov[1])
         errors.dose_sd = sqrt(cov[3] - errors.feedback * cov[1])
-
-
-cdef inline void add_outer(lanes* sums, lanes weight, const lanes* x, Py_ssize_t n) noexcept nogil:
-    """Adds to a lower triangle."""
-    cdef Py_ssize_t i
-    for i in range(n):
-        add_scaled_lanes(sums + i * n, weight * x[i], x, i + 1)

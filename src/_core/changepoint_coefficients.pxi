@@ -224,8 +224,5 @@ cdef int draw_unit_coefficients(
             dot_lanes(row, mean, linear) + weigh_lanes(row + linear, chain.point, later)
         )
         deviation[i] = row[linear + later - 1] + prior_pull(level, bundle, i)
-    solve_upper_transposed(factor, deviation, linear)
-    fill_normal(stream, <double*>noise, linear * LANES)
-    add_scaled_lanes(deviation, traits_of(level, bundle)[0], noise, linear)
-    solve_upper(factor, deviation, linear)
+    draw_factored(stream, factor, deviation, traits_of(level, bundle)[0], noise, linear)
     return 0

@@ -45,7 +45,7 @@ cdef bint draw_first_stage(Chain* chain) noexcept nogil:
     """The dose's regression on the instruments and the outcome's error: a Tobit."""
     cdef Errors* errors = &chain.errors
     cdef Py_ssize_t free = chain.data.instruments, n = free + errors.endogenous + 1, i
-    cdef double* point = chain.work + likelihood_size(n)
+    cdef double* point = chain.work + survey_size(n)
     cdef double* prior = point + n
     if not free:
         return True
@@ -87,7 +87,7 @@ cdef const double* dose_likelihood(void* context, const double* point) noexcept 
     mirror_lower(gram, n)
 
     chain.point = point
-    cdef double* out = sum_over_units(chain, add_censored_likelihood, likelihood_size(n))
+    cdef double* out = sum_over_units(chain, add_censored_likelihood, survey_size(n))
     for i in range(n):
         along = dot(gram + i * n, point, n)
         for j in range(i + 1):

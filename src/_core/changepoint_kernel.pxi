@@ -174,10 +174,10 @@ cdef class Kernel:
         chain.factor = new_lanes(self.owner, data.bundles * level.linear * level.linear)
         chain.work = new_doubles(
             self.owner,
-            coarse_regression_work(n) + likelihood_size(n) + 4 * n + covariance_work(level.size),
+            newton_work(n) + survey_size(n) + 4 * n + covariance_work(level.size),
         )
         chain.blocks = open_blocks(
-            layout.first_bundle, chain.stream + 1, threads, likelihood_size(n),
+            layout.first_bundle, chain.stream + 1, threads, survey_size(n),
             3 * cross + 3 * longest + n + delay_work(level, longest), self.owner,
         )
 

@@ -10,12 +10,13 @@ Values run: effects, coefficients, response times from the last to the first. So
 through a precision's root draws the first time first.
 """
 
-from libc.math cimport INFINITY, M_SQRT1_2, erfc, exp, log, log1p, sqrt
+from libc.math cimport INFINITY, exp, log, log1p, sqrt
 from libc.stdint cimport int64_t
 
 from arrays cimport as_doubles, as_int64, as_streams, new_doubles
 from mktbayes_random cimport Stream, normal, truncated_normal, uniform
 from small_matrix cimport add_scaled, cholesky, clear, copy, dot, solve_root, solve_root_transposed
+from special cimport log_chance
 
 cdef double LOG_ROOT_TWO_PI = 0.9189385332046727
 
@@ -296,12 +297,6 @@ cdef double correct(
             taken, position = taken + 1, position + 1
     scatter[0] = squares / taken if squares < INFINITY else INFINITY
     return total / taken
-
-
-cdef inline double log_chance(double x) noexcept nogil:
-    if x > -35:
-        return log(erfc(-x * M_SQRT1_2) / 2)
-    return -x * x / 2 - log(-x) - LOG_ROOT_TWO_PI - 1 / (x * x)
 
 
 cdef inline double log_between(double low, double high) noexcept nogil:

@@ -100,7 +100,7 @@ cdef const double* time_likelihood(void* context, const double* point) noexcept 
     cdef Chain* chain = <Chain*>context
     cdef Py_ssize_t n = chain.level.moderators + chain.level.size
     chain.point = point
-    if run_pass(&chain.blocks, add_time_likelihood, chain, likelihood_size(n)) >= 0:
+    if run_pass(&chain.blocks, add_time_likelihood, chain, survey_size(n)) >= 0:
         return NULL
     return chain.blocks.totals
 

@@ -9,6 +9,7 @@ from small_matrix cimport add_scaled, cholesky, dot, solve_root, solve_root_colu
 
 cdef enum:
     MOST_SHRINKS = 200  # far more than a finite density needs, so that no number can hang a chain
+    FRESH_WEIGHTS = 10  # among reflections, one step in this many is a slice step
 
 
 cdef inline bint draw_correlations(
@@ -21,51 +22,93 @@ cdef inline bint draw_correlations(
     and are nearly independent, so a slice step on each comes close to a fresh draw of the row.
     Both matrices are whole, with rows `stride` apart. work: 2 * size * size.
     """
-    cdef Py_ssize_t n = size - 1, i, j, k, other
+    cdef Py_ssize_t j
+    for j in range(size):
+        if not update_row(stream, corr, scatter, size, stride, power, j, False, work):
+            return False
+    return True
+
+
+cdef inline bint update_row(
+    Stream* stream, double* corr, const double* scatter, Py_ssize_t size, Py_ssize_t stride,
+    double power, Py_ssize_t j, bint reflected, double* work,
+) noexcept nogil:
+    cdef Py_ssize_t n = size - 1, i, k, other
     cdef double* root = work
     cdef double* gram = root + n * n
     cdef double* weight = gram + n * n
     cdef double* slope = weight + n  # the others' products with the residual
     cdef double residual, unexplained, step
-    for j in range(size if n > 0 else 0):
-        for i in range(n):
-            other = i + (i >= j)
-            weight[i] = corr[j * stride + other]
-            slope[i] = scatter[j * stride + other]
-            for k in range(n):
-                root[i * n + k] = corr[other * stride + k + (k >= j)]
-                gram[i * n + k] = scatter[other * stride + k + (k >= j)]
-        if not cholesky(root, n):
-            return False
-        solve_root(root, weight, n)
-        solve_root(root, slope, n)
-        solve_root_columns(root, gram, n, n)
-        for i in range(n):
-            for k in range(i):
-                gram[i * n + k], gram[k * n + i] = gram[k * n + i], gram[i * n + k]
-        solve_root_columns(root, gram, n, n)
+    if n == 0:
+        return True
+    for i in range(n):
+        other = i + (i >= j)
+        weight[i] = corr[j * stride + other]
+        slope[i] = scatter[j * stride + other]
+        for k in range(n):
+            root[i * n + k] = corr[other * stride + k + (k >= j)]
+            gram[i * n + k] = scatter[other * stride + k + (k >= j)]
+    if not cholesky(root, n):
+        return False
+    solve_root(root, weight, n)
+    solve_root(root, slope, n)
+    solve_root_columns(root, gram, n, n)
+    for i in range(n):
+        for k in range(i):
+            gram[i * n + k], gram[k * n + i] = gram[k * n + i], gram[i * n + k]
+    solve_root_columns(root, gram, n, n)
 
-        residual = scatter[j * stride + j] - dot(weight, slope, n)
-        for i in range(n):
-            slope[i] -= dot(gram + i * n, weight, n)
-        residual -= dot(weight, slope, n)
-        unexplained = 1 - dot(weight, weight, n)
-        if not (0 < residual < INFINITY and unexplained > 0):
-            return False
-        for i in range(n):
+    residual = scatter[j * stride + j] - dot(weight, slope, n)
+    for i in range(n):
+        slope[i] -= dot(gram + i * n, weight, n)
+    residual -= dot(weight, slope, n)
+    unexplained = 1 - dot(weight, weight, n)
+    if not (0 < residual < INFINITY and unexplained > 0):
+        return False
+    for i in range(n):
+        if reflected and uniform(stream) * FRESH_WEIGHTS > 1:
+            step = reflect_weight(
+                stream, weight[i], unexplained, residual, slope[i], gram[i * n + i], power
+            )
+        else:
             step = slice_weight(
                 stream, weight[i], unexplained, residual, slope[i], gram[i * n + i], power
             )
-            residual += step * (step * gram[i * n + i] - 2 * slope[i])
-            unexplained -= step * (step + 2 * weight[i])
-            weight[i] += step
-            add_scaled(slope, -step, gram + i * n, n)
+        residual += step * (step * gram[i * n + i] - 2 * slope[i])
+        unexplained -= step * (step + 2 * weight[i])
+        weight[i] += step
+        add_scaled(slope, -step, gram + i * n, n)
 
-        for i in range(n):
-            other = i + (i >= j)
-            corr[j * stride + other] = dot(root + i * n, weight, i + 1)
-            corr[other * stride + j] = corr[j * stride + other]
+    for i in range(n):
+        other = i + (i >= j)
+        corr[j * stride + other] = dot(root + i * n, weight, i + 1)
+        corr[other * stride + j] = corr[j * stride + other]
     return True
+
+
+cdef inline double reflect_weight(
+    Stream* stream, double weight, double unexplained, double residual, double slope,
+    double curvature, double power,
+) noexcept nogil:
+    """A Metropolis step to its mirror image in a guess at the mode, which must not depend on it.
+
+    The guess is one scoring step from least squares.
+    """
+    cdef double mode = weight + slope / curvature
+    cdef double left = unexplained + weight * weight - mode * mode
+    if not left > 0:
+        return 0
+    mode -= mode * ((residual - slope * slope / curvature) / left - power) / (
+        curvature + 2 * mode * mode * max(power, 0) / left
+    )
+    cdef double step = 2 * (mode - weight)
+    left = unexplained - step * (step + 2 * weight)
+    if left > 0 and (
+        power * log(left / unexplained) + (residual + step * (step * curvature - 2 * slope)) / left
+        <= residual / unexplained + 2 * exponential(stream)
+    ):
+        return step
+    return 0
 
 
 cdef inline double slice_weight(

@@ -13,14 +13,14 @@
 #
 # Under both, the variances held at one come first.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, log, log1p, sqrt
 
 from arrays cimport as_doubles
-from correlation cimport draw_correlations, slice_shrinkage
+from correlation cimport draw_correlations, slice_shrinkage, update_row
 from mktbayes_random cimport Stream, gamma
 from small_matrix cimport (
-    cholesky, copy, dot, draw_inverse_wishart_root, invert, mirror_lower, solve_root_transposed,
-    square_root_product,
+    add_scaled, cholesky, clear, copy, dot, draw_inverse_wishart_root, invert, mirror_lower,
+    solve_root_transposed, square_root_product,
 )
 
 
@@ -56,6 +56,47 @@ cdef inline bint find_precision(const Covariance* cov, double* out, double* work
     return invert(out, work, cov.size)
 
 
+# In the matrix's elements, both kinds have the factor |cov|^(-power / 2) exp(-tr(W cov^-1) / 2),
+# for a diagonal W of weights.
+
+cdef inline double prior_power(const Covariance* cov) noexcept nogil:
+    return 2 * (1 - cov.concentration) if cov.concentration else cov.df + cov.size + 1
+
+
+cdef inline double prior_weight(const Covariance* cov, Py_ssize_t j) noexcept nogil:
+    return 2 * cov.barrier * cov.value[j * cov.size + j] if cov.concentration else cov.scale[j]
+
+
+cdef inline double find_log_prior(
+    const Covariance* cov, double* precision, double* slope, double* work
+) noexcept nogil:
+    """In the matrix's free elements, given the scales, up to a constant. work: size * size.
+
+    A symmetric change in the matrix changes it by tr(slope change) / 2.
+    """
+    cdef Py_ssize_t size = cov.size, i, j
+    cdef double power = prior_power(cov), density = 0, variance, weight, knee, own_power
+    cdef const double* row
+    if not find_precision(cov, precision, work):
+        return -INFINITY
+    clear(slope, size * size)
+    add_scaled(slope, -power, precision, size * size)
+    for j in range(size):
+        variance, weight, row = cov.value[j * size + j], prior_weight(cov, j), precision + j * size
+        # `invert` leaves the inverse of the root in its work.
+        density += power * log(work[j * size + j]) - weight * row[j] / 2
+        for i in range(size):
+            add_scaled(slope + i * size, weight * row[i], row, size)
+        if cov.concentration and j >= cov.held:
+            knee, own_power = cov.df * cov.scale[j] * cov.scale[j], power - size
+            density += (own_power * log(variance) - (cov.df + 1) * log1p(variance / knee)) / 2
+            slope[j * size + j] += (
+                own_power / variance - (cov.df + 1) / (knee + variance)
+                - 2 * cov.barrier * row[j]
+            )
+    return density
+
+
 cdef inline void draw_prior_scales(
     Stream* stream, Covariance* cov, const double* precision
 ) noexcept nogil:
@@ -75,6 +116,20 @@ cdef inline bint draw_covariance(
     if cov.concentration:
         return draw_under_lkj(stream, cov, scatter, count, work)
     return draw_under_wishart(stream, cov, scatter, count, work)
+
+
+cdef inline bint relax_held_row(
+    Stream* stream, Covariance* cov, const double* scatter, double count, Py_ssize_t row,
+    double* work,
+) noexcept nogil:
+    """Over-relaxes one row of a covariance whose variances are all held. `scatter` is whole."""
+    cdef Py_ssize_t size = cov.size, j
+    copy(work, scatter, size * size)
+    for j in range(size):
+        work[j * size + j] += prior_weight(cov, j)
+    return update_row(
+        stream, cov.value, work, size, size, count + prior_power(cov), row, True, work + size * size
+    )
 
 
 cdef inline bint draw_under_lkj(

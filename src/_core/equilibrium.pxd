@@ -4,12 +4,12 @@
 #
 # Its Jacobian is diag(1 + alpha phi) - alpha 1 phi', which Sherman-Morrison inverts in O(players).
 
-from libc.math cimport M_SQRT1_2, erfc, exp, fabs
+from libc.math cimport fabs
 
 from lanes cimport (
     LANES, abs_lanes, at_least, at_most, both, choose, lanes, less, mask_bits, splat,
 )
-from special cimport exp_lanes, scaled_tail
+from special cimport NORMAL_PEAK, exp_lanes, normal_chance, normal_density, scaled_tail
 
 
 cdef enum:
@@ -55,7 +55,7 @@ cdef inline void evaluate(Game* game) noexcept nogil:
         bell = both(less(distance, splat(37.0)), bell)
         small = bell * game.tail[b]
         game.chance[b] = choose(less(game.utility[b], splat(0.0)), small, 1.0 - small)
-        game.density[b] = bell * 0.3989422804014327
+        game.density[b] = bell * NORMAL_PEAK
         game.damping[b] = splat(1.0) / (game.alpha * game.density[b] + 1.0)
         active += game.chance[b]
         slopes += game.density[b] * game.damping[b]
@@ -169,14 +169,6 @@ cdef inline bint narrow(
     x[0] += step
     last[0] = fabs(step)
     return True
-
-
-cdef inline double normal_chance(double x) noexcept nogil:
-    return erfc(-x * M_SQRT1_2) / 2
-
-
-cdef inline double normal_density(double x) noexcept nogil:
-    return 0.3989422804014327 * exp(-x * x / 2)
 
 
 cdef inline void find_slopes(Game* game, lanes* slopes, Py_ssize_t width) noexcept nogil:

@@ -22,16 +22,16 @@ from covariance cimport (
 from interweaving cimport draw_mix
 from lane_matrix cimport (
     ADD, SET, SUBTRACT, Operand, Update, add_scaled_lanes, clear_lanes, copy_lanes, dot_lanes,
-    dot_long, eliminate, invert_lanes, plain, product, product_band, solve_upper_within,
-    transposed, weigh_lanes,
+    dot_long, draw_eliminated, eliminate, invert_lanes, plain, product, product_band, transposed,
+    weigh_lanes,
 )
 from lanes cimport LANES, both, choose, lane_of, lanes, less, mask_bits, splat
 from mktbayes_random cimport Stream
 from small_matrix cimport (
-    copy, draw_gaussian, draw_inverse_wishart_root, pack_lower, square_root_product,
+    clear, copy, draw_from_sums, draw_inverse_wishart_root, pack_lower, square_root_product,
 )
 from special cimport log_lanes
-from streams cimport fill_normal, uniform_lanes
+from streams cimport uniform_lanes
 
 include "error_correction_chain.pxi"
 include "error_correction_first_week.pxi"
@@ -45,7 +45,7 @@ cdef bint sweep(void* pointer) noexcept nogil:
     cdef Chain* chain = <Chain*>pointer
     settle(chain)
     return (
-        integrate_markets(chain)  # after drawing each one's errors, adjustment and seasons
+        draw_market_dynamics(chain)  # each one's error covariance, adjustment and seasons
         and draw_population(chain)  # effects integrated out, and then those
         and draw_covariances(chain)
     )

@@ -188,17 +188,6 @@ cdef int draw_seasonal(
     return failed
 
 
-cdef inline void draw_eliminated(
-    Stream* stream, const lanes* system, Py_ssize_t n, Py_ssize_t width, lanes* out
-) noexcept nogil:
-    """A normal draw, given `eliminate`'s result for its precision and, last, its shift."""
-    cdef Py_ssize_t i
-    fill_normal(stream, <double*>out, n * LANES)
-    for i in range(n):
-        out[i] = out[i] + system[(i + 1) * width - 1]
-    solve_upper_within(system, out, n, width)
-
-
 cdef void find_weight(const Bundle* bundle, const lanes* precision, lanes* out) noexcept nogil:
     """[I, adjustment]' precision [I, adjustment]: a long-run effect acts through the adjustment."""
     cdef Py_ssize_t n = bundle.brands, i

@@ -1,19 +1,17 @@
 # The second level's coefficients, with every market's effects integrated out, and then those.
 
-cdef bint integrate_markets(Chain* chain) noexcept nogil:
+cdef bint draw_market_dynamics(Chain* chain) noexcept nogil:
+    """While each market is in cache, it also sums what the population's draw needs."""
     cdef Py_ssize_t n = chain.n_population
     return check_pass(chain, update_bundle, n * (n + 1), "drawing the market's parameters")
 
 
 cdef bint draw_population(Chain* chain) noexcept nogil:
     cdef Py_ssize_t n = chain.n_population, i
-    cdef double* precision = chain.work
-    cdef double* shift = precision + n * n
+    clear(chain.work, n * n)
     for i in range(n):
-        copy(precision + i * n, chain.blocks.totals + i * (n + 1), i + 1)
-        precision[i * n + i] += chain.coef_prior
-        shift[i] = chain.blocks.totals[i * (n + 1) + n]
-    if not draw_gaussian(chain.stream, precision, shift, chain.population, n):
+        chain.work[i * n + i] = chain.coef_prior
+    if not draw_from_sums(chain.stream, chain.blocks.totals, chain.work, chain.population, n):
         return fail(chain, "drawing the second level's coefficients")
     run_pass(&chain.blocks, draw_effects, chain, 0)
     return True

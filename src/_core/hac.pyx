@@ -36,8 +36,8 @@ def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
     cdef list owner = []
     cdef Cells own = open_cells(cells)
     cdef Space space = open_space(neighbours, own.sites)
-    cdef const int64_t[::1] edge = edges, chosen = blocks
-    cdef Py_ssize_t area = LANES * own.width * own.width, i, site
+    cdef const int64_t[::1] edge = edges, chosen = blocks, route = neighbours.route
+    cdef Py_ssize_t area = LANES * own.width * own.width, i, stop, site
     cdef lanes* total = <lanes*>as_doubles(totals, (edge.shape[0] - 1) * area * LANES)
     cdef Work work
     work.near = <int64_t*>new_doubles(owner, own.sites + 1)
@@ -46,7 +46,8 @@ def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
     work.smooth = new_lanes(owner, BATCH * own.width + 2)
     with nogil:
         for i in range(chosen.shape[0]):
-            for site in range(edge[chosen[i]], edge[chosen[i] + 1]):
+            for stop in range(edge[chosen[i]], edge[chosen[i] + 1]):
+                site = route[stop] if route.shape[0] else stop
                 work.count = find_neighbours(&space, site, work.near, work.near_weight)
                 sum_neighbours(&own, &work)
                 add_site(&own, &work, site, 1 / (lags + 1), total + chosen[i] * area)

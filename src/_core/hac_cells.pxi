@@ -37,7 +37,7 @@ def number_rows(const uint64_t[:, ::1] words):
     cdef Py_ssize_t n = words.shape[0], count
     numbers, firsts = np.empty(n, np.int64), np.empty(n, np.int64)
     # Most panels have few sites and periods, and a small table stays in the cache.
-    for bits in (15, n.bit_length() + 1):
+    for bits in (15, 18, n.bit_length() + 1):
         count = hash_rows(words, numbers, firsts, bits)
         if count >= 0:
             return numbers, firsts[:count]
@@ -52,6 +52,9 @@ cdef Py_ssize_t hash_rows(
     cdef int64_t[::1] table = np.zeros(mask + 1, np.int64)
     with nogil:
         for row in range(words.shape[0]):
+            if row and same(&words[row, 0], &words[row - 1, 0], width):  # as in a sorted panel
+                number[row] = number[row - 1]
+                continue
             place = 0
             for i in range(width):
                 place = (place ^ place >> 29 ^ words[row, i]) * 0x9E3779B97F4A7C15ULL

@@ -8,7 +8,7 @@
 from libc.math cimport INFINITY, fabs, log, sqrt
 
 from covariance cimport Covariance
-from lane_matrix cimport add_scaled_lanes
+from lane_matrix cimport add_outer, add_scaled_lanes
 from lanes cimport lanes
 from mktbayes_random cimport Stream, exponential, normal
 from small_matrix cimport add_scaled, copy, dot, draw_gaussian, mirror_lower
@@ -18,10 +18,8 @@ cdef inline void add_mix_likelihood(
     lanes* sums, const lanes* deviation, Py_ssize_t size, lanes gradient, lanes curvature
 ) noexcept nogil:
     """Adds a bundle to `draw_mix`'s gram, given its log likelihood's derivatives in deviation j."""
-    cdef Py_ssize_t i
     add_scaled_lanes(sums + size * size, gradient, deviation, size)
-    for i in range(size):
-        add_scaled_lanes(sums + i * size, curvature * deviation[i], deviation, i + 1)
+    add_outer(sums, curvature, deviation, size)
 
 
 cdef inline bint draw_mix(

@@ -1,7 +1,9 @@
 # Row-major matrices of lanes: each operation works on four units' matrices at once.
 
-from lanes cimport both, lanes, less, mask_bits, splat, sqrt_lanes
+from lanes cimport LANES, both, lanes, less, mask_bits, splat, sqrt_lanes
+from mktbayes_random cimport Stream
 from special cimport log_lanes
+from streams cimport fill_normal
 
 
 cdef enum Update:
@@ -71,6 +73,13 @@ cdef inline void add_scaled_lanes(
     cdef Py_ssize_t i
     for i in range(n):
         target[i] = target[i] + weight * source[i]
+
+
+cdef inline void add_outer(lanes* sums, lanes weight, const lanes* x, Py_ssize_t n) noexcept nogil:
+    """Adds to a lower triangle."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        add_scaled_lanes(sums + i * n, weight * x[i], x, i + 1)
 
 
 cdef inline void store_three(
@@ -238,3 +247,24 @@ cdef inline lanes invert_lanes(lanes* a, Py_ssize_t n, lanes* log_root, lanes* w
         log_root[0] = log_root[0] - log_lanes(pivot)
     product(SET, a, n, transposed(work + n, 2 * n), work + n, 2 * n, n, n, n)
     return good
+
+
+cdef inline void draw_eliminated(
+    Stream* stream, const lanes* system, Py_ssize_t n, Py_ssize_t width, lanes* out
+) noexcept nogil:
+    """A normal draw, given `eliminate`'s result for its precision and, last, its shift."""
+    cdef Py_ssize_t i
+    fill_normal(stream, <double*>out, n * LANES)
+    for i in range(n):
+        out[i] = out[i] + system[(i + 1) * width - 1]
+    solve_upper_within(system, out, n, width)
+
+
+cdef inline void draw_factored(
+    Stream* stream, const lanes* upper, lanes* x, lanes present, lanes* noise, Py_ssize_t n
+) noexcept nogil:
+    """Replaces a shift with a normal draw of precision U'U. Lanes not `present` get no noise."""
+    solve_upper_transposed(upper, x, n)
+    fill_normal(stream, <double*>noise, n * LANES)
+    add_scaled_lanes(x, present, noise, n)
+    solve_upper(upper, x, n)

@@ -12,13 +12,12 @@ from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
 from covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
 from interweaving cimport add_mix_likelihood, draw_mix
 from lane_matrix cimport (
-    SUBTRACT, add_scaled_lanes, clear_lanes, dot_lanes, eliminate, plain, product, product_band,
-    solve_upper, solve_upper_transposed, transposed, weigh_lanes,
+    SUBTRACT, add_outer, add_scaled_lanes, clear_lanes, dot_lanes, draw_factored, eliminate, plain,
+    product, product_band, transposed, weigh_lanes,
 )
-from lanes cimport LANES, lanes, splat, total
+from lanes cimport lanes, splat, total
 from mktbayes_random cimport Stream
-from small_matrix cimport add_scaled, copy, draw_gaussian
-from streams cimport fill_normal
+from small_matrix cimport copy, draw_from_sums
 
 
 cdef struct Level:
@@ -140,24 +139,12 @@ cdef inline int integrate_units(
     return failed
 
 
-cdef inline void total_sums(const Level* level, const lanes* sums, double* out) noexcept nogil:
-    """Adds up the lanes of a block's `sums`. out: the precision, then the shift as a last row."""
-    cdef Py_ssize_t n = level.n_population, i, j
-    for i in range(n):
-        for j in range(i + 1):
-            out[i * n + j] = total(sums[i * (n + 1) + j])
-        out[n * n + i] = total(sums[i * (n + 1) + n])
-
-
 cdef inline bint draw_population(
-    Stream* stream, Level* level, double* totals, Py_ssize_t n_blocks
+    Stream* stream, Level* level, const double* sums, double* work
 ) noexcept nogil:
-    """Draws the population from each block's `total_sums`, added in block order."""
-    cdef Py_ssize_t n = level.n_population, block
-    for block in range(1, n_blocks):
-        add_scaled(totals, 1, totals + block * n * (n + 1), n * (n + 1))
-    add_scaled(totals, 1, level.prior_precision, n * n)
-    return draw_gaussian(stream, totals, totals + n * n, level.population, n)
+    """From the totals of `integrate_units`' sums. work: as large as those."""
+    copy(work, level.prior_precision, level.n_population * level.n_population)
+    return draw_from_sums(stream, sums, work, level.population, level.n_population)
 
 
 cdef inline void draw_deviations(
@@ -177,10 +164,7 @@ cdef inline void draw_deviations(
     product(SUBTRACT, kept + n, stride, plain(kept, stride), work, 1, random, 1, n)
     for i in range(random):
         deviation[i] = kept[i * stride + n]
-    solve_upper_transposed(factor, deviation, random)
-    fill_normal(stream, <double*>work, random * LANES)
-    add_scaled_lanes(deviation, present, work, random)
-    solve_upper(factor, deviation, random)
+    draw_factored(stream, factor, deviation, present, work, random)
 
 
 cdef inline bint draw_unit_covariance(
@@ -191,7 +175,6 @@ cdef inline bint draw_unit_covariance(
     work: size^2 + covariance_work(size). sums: size * (size + 1).
     """
     cdef Py_ssize_t size = cov.size, bundle, i, j
-    cdef const lanes* deviation
     cdef double* matrix = work
     work += size * size
     if cov.concentration or cov.held:
@@ -205,9 +188,7 @@ cdef inline bint draw_unit_covariance(
 
     clear_lanes(sums, size * size)
     for bundle in range(level.n_bundles):
-        deviation = level.deviation + bundle * level.n_random + first
-        for i in range(size):
-            add_scaled_lanes(sums + i * size, deviation[i], deviation, i + 1)
+        add_outer(sums, splat(1.0), level.deviation + bundle * level.n_random + first, size)
     for i in range(size * size):
         matrix[i] = total(sums[i])
     return draw_covariance(stream, cov, matrix, level.n_units, work)

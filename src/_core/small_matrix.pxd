@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf
 
+from lanes cimport LANES, lanes, splat, total
 from mktbayes_random cimport Stream
 from streams cimport chi, fill_normal
 
@@ -14,9 +15,13 @@ cdef enum:
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    cdef double value = 0
-    cdef Py_ssize_t i
-    for i in range(n):
+    # A compiler may not reorder the sum, so a long one would wait on each addition.
+    cdef Py_ssize_t whole = n // LANES if n >= 2 * LANES else 0, i
+    cdef lanes sums = splat(0.0)
+    for i in range(whole):
+        sums += (<const lanes*>a)[i] * (<const lanes*>b)[i]
+    cdef double value = total(sums) if whole else 0
+    for i in range(whole * LANES, n):
         value += a[i] * b[i]
     return value
 
@@ -150,6 +155,20 @@ cdef inline bint draw_gaussian(
     add_scaled(out, 1, shift, n)
     solve_root_transposed(precision, out, n)
     return True
+
+
+cdef inline bint draw_from_sums(
+    Stream* stream, const double* sums, double* work, double* out, Py_ssize_t n
+) noexcept nogil:
+    """A posterior draw. sums: n x (n + 1), the data's precision (its lower triangle) and shift.
+
+    work is as large, and starts with the prior's precision. The prior's mean is zero.
+    """
+    cdef Py_ssize_t i
+    for i in range(n):
+        add_scaled(work + i * n, 1, sums + i * (n + 1), i + 1)
+        work[n * n + i] = sums[i * (n + 1) + n]
+    return draw_gaussian(stream, work, work + n * n, out, n)
 
 
 cdef inline bint draw_inverse_wishart_root(

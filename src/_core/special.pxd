@@ -1,12 +1,15 @@
-# exp, log, and the normal's tail and quantile on lanes.
+# exp, log, and the normal's tail and quantile, on lanes.
+
+from libc.math cimport M_SQRT1_2, erfc, exp, log
 
 from lanes cimport (
-    ROUNDER, abs_lanes, at_most, choose, lanes, less, mask_bits, splat, split_exponent, sqrt_lanes,
-    times_power_of_two,
+    ROUNDER, abs_lanes, at_least, at_most, choose, lanes, less, mask_bits, splat, split_exponent,
+    sqrt_lanes, times_power_of_two,
 )
 
 
 cdef extern from "normal_tables.h" nogil:
+    const double NORMAL_PEAK "0.3989422804014327"
     const double MB_EXP[12]
     const double MB_LOG[8]
     const double MB_TAIL_TOP[10]
@@ -55,12 +58,35 @@ cdef inline lanes scaled_tail(lanes x) noexcept nogil:
         series = splat(1.0)
         for odd in range(11, 0, -2):
             series = 1.0 - series * (inverse * inverse) * <double>odd
-        value = choose(far, series * inverse * 0.3989422804014327, value)
+        value = choose(far, series * inverse * NORMAL_PEAK, value)
     return value
+
+
+cdef inline lanes left_exponent(lanes x) noexcept nogil:
+    cdef lanes left = at_most(x, splat(0.0))
+    return left * left * -0.5
+
+
+cdef inline lanes hazard_of(lanes x, lanes factor, lanes bell) noexcept nogil:
+    """phi(x) / Phi(x), from `split_chances`."""
+    return choose(less(x, splat(0.0)), splat(1.0), bell) * NORMAL_PEAK / factor
 
 
 # The rest work on arrays, in several short loops: the processor overlaps the passes of a short
 # loop, but waits out the latency of a long one.
+
+cdef inline void split_chances(
+    const lanes* x, lanes* factor, lanes* bell, Py_ssize_t n
+) noexcept nogil:
+    """Phi(x) = factor exp(left_exponent(x)), which cannot underflow. bell = exp(-x^2 / 2)."""
+    cdef lanes tail
+    cdef Py_ssize_t i
+    for i in range(n):
+        bell[i] = exp_lanes(at_least(x[i] * x[i] * -0.5, splat(-700.0)))
+    for i in range(n):
+        tail = scaled_tail(abs_lanes(x[i]))
+        factor[i] = choose(less(x[i], splat(0.0)), tail, 1.0 - tail * bell[i])
+
 
 cdef inline void find_smaller_tails(const lanes* x, lanes* out, Py_ssize_t n) noexcept nogil:
     """Pr(Z > |x|). Past 37 it stays at its value there, 6e-300."""
@@ -96,3 +122,19 @@ cdef inline void find_quantiles(lanes* x, lanes* work, Py_ssize_t n) noexcept no
     for i in range(n):
         root = polynomial(MB_QUANTILE_TOP, 10, work[i]) / polynomial(MB_QUANTILE_BOTTOM, 9, work[i])
         x[i] = choose(less(x[i], splat(0.0)), -root, root)
+
+
+# Single values.
+
+cdef inline double normal_chance(double x) noexcept nogil:
+    return erfc(-x * M_SQRT1_2) / 2
+
+
+cdef inline double normal_density(double x) noexcept nogil:
+    return NORMAL_PEAK * exp(-x * x / 2)
+
+
+cdef inline double log_chance(double x) noexcept nogil:
+    if x > -35:
+        return log(normal_chance(x))
+    return -x * x / 2 - log(-x / NORMAL_PEAK) - 1 / (x * x)

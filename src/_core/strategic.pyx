@@ -12,7 +12,7 @@ from equilibrium cimport (
 )
 from lane_matrix cimport add_scaled_lanes, clear_lanes
 from lanes cimport LANES, at_least, both, choose, lanes, less, splat
-from special cimport exp_lanes, log_lanes
+from special cimport NORMAL_PEAK, exp_lanes, log_lanes
 
 include "strategic_markets.pxi"
 include "strategic_likelihood.pxi"

@@ -92,7 +92,7 @@ cdef void keep_node(Market* market, Py_ssize_t node) noexcept nogil:
             log_lanes(factor) - both(unlikely, utility * utility * 0.5)
         )
         market.hazard[node * players + b] = (
-            market.sign[b] * choose(unlikely, splat(0.3989422804014327), game.density[b]) / factor
+            market.sign[b] * choose(unlikely, splat(NORMAL_PEAK), game.density[b]) / factor
         )
         common = splat(0.0)  # gamma moves every index by the node
         for c in range(players):

@@ -9,71 +9,78 @@ The population's coefficients have a normal prior, and the three covariances the
 covariance.pxd. The probit is the case with no outcome equations.
 """
 
-from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from arrays cimport as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
+from blocks cimport Blocks, BundleStep, open_blocks, run_pass
 from chain cimport Family, Record, advance_chain, open_record
 from covariance cimport (
-    Covariance, covariance_work, draw_covariance, draw_prior_scales, find_precision,
-    open_covariance,
+    Covariance, covariance_work, draw_covariance, draw_prior_scales, find_log_prior, find_precision,
+    open_covariance, relax_held_row,
 )
 from lane_matrix cimport (
-    ADD, SET, add_scaled_lanes, clear_lanes, dot_lanes, plain, product, product_band, product_tile,
-    transposed,
+    ADD, SET, add_scaled_lanes, clear_lanes, copy_lanes, dot_lanes, dot_long, plain, product,
+    product_band, transposed, weigh_lanes,
 )
 from lanes cimport (
-    LANES, abs_lanes, first_lane, lane_of, lanes, less, mask_bits, pack, prefetch_run, splat, total,
+    LANES, abs_lanes, at_least, lane_of, lanes, less, mask_bits, pack, prefetch_run, splat, total,
 )
-from mktbayes_random cimport Stream
+from mktbayes_random cimport Stream, uniform
+from newton_metropolis cimport Target, add_pulled_back, newton_work, survey_size, take_newton_steps
 from second_level cimport (
     Level, draw_deviations, draw_population, draw_unit_covariance, find_unit_coefficients,
-    integrate_units, open_level, set_unit_precision, total_sums,
+    integrate_units, open_level, set_unit_precision,
 )
 from small_matrix cimport (
-    add_scaled, cholesky, clear, copy, dot, invert, invert_root, pack_lower, solve_root,
+    add_scaled, cholesky, clear, copy, dot, invert_root, mirror_lower, pack_lower, solve_root,
     solve_root_transposed,
 )
+from special cimport hazard_of, left_exponent, log_lanes, split_chances
 from streams cimport chi, fill_normal
-from truncated cimport draw_excess
+from truncated cimport draw_excess, reflect_excess
 
 include "tobit_chain.pxi"
+include "tobit_filing.pxi"
+include "tobit_patterns.pxi"
 include "tobit_utilities.pxi"
+include "tobit_stores.pxi"
+include "tobit_heckman.pxi"
 include "tobit_errors.pxi"
-include "tobit_likelihood.pxi"
+include "tobit_relaxation.pxi"
+include "tobit_tabulated.pxi"
+include "tobit_whitened.pxi"
 include "tobit_coefficients.pxi"
 
 
 cdef bint sweep(void* pointer) noexcept nogil:
     cdef Chain* chain = <Chain*>pointer
     return (
-        draw_utilities(chain)
-        and draw_error_covariance(chain)
+        file_residuals(chain)
+        and (
+            relax_stores(chain) if chain.relaxed
+            else draw_stores(chain) and draw_error_covariance(chain)
+        )
         and draw_coefficients(chain)
         and draw_unit_covariances(chain)
     )
 
 
 cdef bint draw_unit_covariances(Chain* chain) noexcept nogil:
-    cdef Scratch* scratch = chain.scratch
-    if not draw_unit_covariance(
-        chain.streams, &chain.level, &chain.intercepts, 0, scratch.work, scratch.wide
-    ):
+    cdef lanes* sums = chain.units.scratch
+    if not draw_unit_covariance(chain.stream, &chain.level, &chain.intercepts, 0, chain.work, sums):
         return fail(chain, "drawing the covariance of the intercepts")
     if not draw_unit_covariance(
-        chain.streams, &chain.level, &chain.slopes, chain.intercepts.size, scratch.work,
-        scratch.wide,
+        chain.stream, &chain.level, &chain.slopes, chain.intercepts.size, chain.work, sums
     ):
         return fail(chain, "drawing the covariance of the slopes")
     return invert_unit_covariances(chain)
 
 
 cdef bint invert_unit_covariances(Chain* chain) noexcept nogil:
-    cdef double* work = chain.scratch.work
     return (
-        set_unit_precision(&chain.level, &chain.intercepts, 0, work)
-        and set_unit_precision(&chain.level, &chain.slopes, chain.intercepts.size, work)
+        set_unit_precision(&chain.level, &chain.intercepts, 0, chain.work)
+        and set_unit_precision(&chain.level, &chain.slopes, chain.intercepts.size, chain.work)
     ) or fail(chain, "inverting the covariances of the units")
 
 
@@ -90,8 +97,8 @@ cdef void report_units(void* pointer, double* out) noexcept nogil:
     """unit x random coefficient. Rescaled here, because running means cannot be afterwards."""
     cdef Chain* chain = <Chain*>pointer
     cdef Py_ssize_t random = chain.level.n_random, bundle, lane, unit, j
-    cdef lanes* coef = chain.scratch.wide
-    cdef double* factor = chain.scratch.work
+    cdef lanes* coef = chain.units.scratch
+    cdef double* factor = chain.work
     for j in range(random):
         factor[j] = 1
         if chain.scale_of[j] >= 0:
@@ -106,14 +113,13 @@ cdef void report_units(void* pointer, double* out) noexcept nogil:
 
 cdef Data open_data(layout) except *:
     cdef Data data
+    filing, tabulated = layout.filing, layout.tabulated
     cdef Py_ssize_t steps = len(layout.side), slots = len(layout.outcome)
     data.stores = layout.side.shape[1]
     data.selection_terms = layout.selection_design.shape[2]
     data.outcome_columns = layout.outcome_design.shape[1]
-    data.patterns, data.equations = layout.equation_at.shape
-    data.blocks = len(layout.first_bundle) - 1
-    data.first_bundle = as_int64(layout.first_bundle, data.blocks + 1)
-    data.first_step = as_int64(layout.first_step, layout.first_bundle[data.blocks] + 1)
+    data.patterns, data.equations = filing.equation_at.shape
+    data.first_step = as_int64(layout.first_step, len(layout.unit_at) + 1)
     data.first_slot = as_int64(layout.first_slot, steps + 1)
     data.selection_design = as_lanes(
         layout.selection_design, steps * data.stores * data.selection_terms
@@ -122,21 +128,21 @@ cdef Data open_data(layout) except *:
     data.outcome_design = as_lanes(layout.outcome_design, slots * data.outcome_columns)
     data.outcome = as_lanes(layout.outcome, slots)
     data.pattern = as_int32(layout.pattern, steps * LANES)
-    data.run_length = as_int64(layout.run_length, steps)
-    data.residual_at = as_int64(layout.residual_at, steps * LANES)
-    data.equation_at = as_int32(layout.equation_at, data.patterns * data.equations)
-    data.pattern_count = as_int64(layout.pattern_count, data.patterns)
-    data.first_group = as_int64(layout.first_group, data.patterns + 1)
-    data.is_tabulated = as_int32(layout.tabulated.steps, steps)
-    data.tabulated = len(layout.tabulated.occasions)
-    data.occasions = as_lanes(layout.tabulated.occasions, data.tabulated)
-    data.term_sums = as_lanes(
-        layout.tabulated.term_sums, data.tabulated * data.selection_terms * data.stores
-    )
-    data.term_products = as_lanes(
-        layout.tabulated.term_products,
-        data.tabulated * triangle(data.selection_terms) * triangle(data.stores),
-    )
+
+    data.width = filing.width
+    data.streaming = len(filing.side) * data.width > CACHED_LANES
+    data.filed_at = as_int64(filing.filed_at, steps * LANES)
+    data.filed_side = as_lanes(filing.side, filing.first_group[data.patterns] * data.stores)
+    data.equation_at = as_int32(filing.equation_at, data.patterns * data.equations)
+    data.pattern_count = as_int64(filing.pattern_count, data.patterns)
+    data.first_group = as_int64(filing.first_group, data.patterns + 1)
+    data.run_pattern = as_int64(filing.run_pattern, len(filing.run_pattern))
+    data.run_start = as_int64(filing.run_start, len(filing.run_pattern) + 1)
+
+    data.entries = len(tabulated.entry_pair)
+    data.first_entry = as_int64(tabulated.first_entry, len(tabulated.first_entry))
+    data.entry_pair = as_int64(tabulated.entry_pair, data.entries)
+    data.products = as_lanes(tabulated.products, len(layout.unit_at) * data.entries)
     return data
 
 
@@ -163,13 +169,12 @@ cdef class Kernel:
             layout.moderators, sampler.prior_precision, state, n_coef,
             chain.intercepts.size + chain.slopes.size, self.owner,
         )
-        chain.streams = as_streams(state["streams"], data.blocks + 1)
+        chain.stream = as_streams(state["streams"], len(layout.first_bundle))
         chain.utility = as_lanes(state["utility"], len(layout.side) * data.stores)
         chain.unit_at = as_int64(layout.unit_at, chain.level.n_bundles * LANES)
         chain.scale_of = as_int32(sampler.scale_of, chain.level.n_random)
-        chain.error_updates = sampler.error_updates
-        chain.threads = max(1, min(threads, data.blocks))
-        self.allocate()
+        chain.relaxed, chain.moved_stores, chain.error_updates = sampler.effort
+        self.allocate(layout, threads)
         self.family = Family(
             chain, sweep, report_population, report_units,
             chain.level.n_population + triangle(chain.errors.size)
@@ -178,25 +183,38 @@ cdef class Kernel:
         )
         self.record = open_record(record, &self.family, self.owner)
 
-    cdef allocate(self):
+    cdef allocate(self, layout, int threads):
         cdef Chain* chain = &self.chain
         cdef Data* data = &chain.data
-        cdef Py_ssize_t size = data.equations, random = chain.level.n_random, thread
-        cdef Py_ssize_t population = chain.level.n_population
+        cdef Py_ssize_t area = data.equations * data.equations, random = chain.level.n_random
+        cdef Py_ssize_t sums = chain.level.n_population * (chain.level.n_population + 1)
         cdef Py_ssize_t unit_work = random * random + covariance_work(random)
-        chain.utility_precision = new_lanes(self.owner, data.stores * data.stores)
-        chain.pattern_whitener = new_doubles(self.owner, data.patterns * size * size)
-        chain.pattern_regression = new_doubles(self.owner, data.patterns * data.stores * (size + 2))
-        chain.pattern_rows = new_doubles(self.owner, data.patterns * size * size)
-        chain.residuals = new_lanes(self.owner, data.first_group[data.patterns] * size)
-        chain.block_totals = new_doubles(self.owner, data.blocks * population * (population + 1))
-        chain.block_failure = <int64_t*>new_doubles(self.owner, data.blocks)
-        chain.scratch = <Scratch*>new_doubles(self.owner, 2 * chain.threads)
-        for thread in range(chain.threads):
-            chain.scratch[thread] = Scratch(
-                new_doubles(self.owner, max(error_work(chain), unit_work)),
-                new_lanes(self.owner, max(utility_work(chain), coefficient_work(chain))),
-            )
+        chain.units = open_blocks(
+            layout.first_bundle, chain.stream + 1, threads, max(sums, 2 * data.stores),
+            coefficient_work(chain), self.owner,
+        )
+        chain.runs = open_blocks(
+            layout.filing.first_run, chain.stream + 1, threads,
+            max(survey_size(move_size(data)), area),
+            max(
+                max(utility_work(chain), heckman_work(chain)),
+                max(scatter_work(chain), tabulated_work(chain)),
+            ),
+            self.owner,
+        )
+        # Empty lanes read a spare group of zeros.
+        chain.filed = new_lanes(self.owner, (data.first_group[data.patterns] + 1) * data.width)
+        chain.mean_index = new_doubles(self.owner, data.stores)
+        chain.error_precision = new_doubles(self.owner, area)
+        chain.entry_weight = new_doubles(self.owner, data.entries)
+        chain.pattern_precision = new_doubles(self.owner, data.patterns * area)
+        chain.pattern_whitener = new_doubles(self.owner, data.patterns * area)
+        chain.pattern_rows = new_doubles(self.owner, data.patterns * area)
+        chain.pattern_work = new_doubles(self.owner, pattern_work(chain))
+        chain.work = new_doubles(
+            self.owner,
+            max(move_work(chain), error_work(chain), sums, unit_work),
+        )
 
     def advance(self, int64_t sweeps, out):
         """Returns None, or after a bad number the step that met it and the unit (or -1)."""
@@ -204,7 +222,7 @@ cdef class Kernel:
         chain.failed_step = "recording a draw"
         chain.failed_unit = -1
         if (
-            tabulate_patterns(chain)
+            (tabulate_patterns(chain) or fail(chain, "inverting the error covariance"))
             and invert_unit_covariances(chain)
             and advance_chain(&self.family, &self.record, sweeps, out)
         ):

@@ -5,13 +5,14 @@
 # in "places": one for each selection equation, then one for each visit.
 
 cdef enum:
-    CHUNK = 16  # steps worked on together: enough to hide latency, few enough to stay in cache
-    CACHED_LANES = 200000  # a larger design comes from main memory, and is worth fetching ahead
+    CHUNK = 16  # rows worked on together: enough to hide latency, few enough to stay in cache
+    CACHED_LANES = 100000  # about what a processor's own cache holds
 
 
 cdef struct Data:
-    Py_ssize_t stores, equations, selection_terms, outcome_columns, patterns, blocks
-    const int64_t* first_bundle  # by block
+    Py_ssize_t stores, equations, selection_terms, outcome_columns, patterns
+
+    # By unit.
     const int64_t* first_step  # by bundle
     const int64_t* first_slot  # by step
     const lanes* selection_design  # step x store x term
@@ -19,45 +20,48 @@ cdef struct Data:
     const lanes* outcome_design  # slot x column: store dummies, then terms
     const lanes* outcome  # slot
     const int32_t* pattern  # step x lane
-    const int64_t* run_length  # by step: for how many steps from here the patterns stay the same
-    const int64_t* residual_at  # step x lane: where in `residuals` the occasion goes
+    const int32_t* column_of  # a coefficient of the second level -> its column in the designs
+
+    # By pattern: four occasions make a group, and groups of one pattern make a run.
+    Py_ssize_t width  # of a group: a constant, the residual at each place, then the utilities
+    bint streaming  # whether the groups come from main memory, and are worth asking for early
+    const int64_t* filed_at  # step x lane: where in `filed` the occasion goes
+    const lanes* filed_side  # group x store
     const int32_t* equation_at  # pattern x place, or -1
     const int64_t* pattern_count
     const int64_t* first_group  # by pattern
-    const int32_t* column_of  # a coefficient of the second level -> its column in the designs
+    const int64_t* run_pattern
+    const int64_t* run_start  # its first group
 
-    # Sums over the steps at which every lane has all its rows, or none.
-    const int32_t* is_tabulated  # by step
-    Py_ssize_t tabulated  # the number of bundles, or zero if no step is
-    const lanes* occasions  # bundle
-    const lanes* term_sums  # bundle x term x store
-    const lanes* term_products  # bundle x pair of terms x pair of stores, as lower triangles
-
-
-cdef struct Scratch:
-    double* work
-    lanes* wide
+    # Cross-products of the designs, if there is room for them (mktbayes/tobit/_tabulated.py).
+    Py_ssize_t entries
+    const int64_t* first_entry  # by pair of coefficients, as a lower triangle
+    const int64_t* entry_pair  # the element of the errors' precision that weighs the entry
+    const lanes* products  # bundle x entry
 
 
 cdef struct Chain:
     Data data
     Level level
     Covariance errors, intercepts, slopes
-    Stream* streams  # one for the shared draws, then one for each block
+    Stream* stream  # for the shared draws
+    Blocks units, runs  # they share the other streams
     lanes* utility  # step x store
-    int threads, error_updates
+    int error_updates, moved_stores
+    bint relaxed
     const int64_t* unit_at  # bundle x lane, or -1
     const int32_t* scale_of  # random coefficient -> the selection equation that scales it, or -1
 
     # Made anew in each sweep.
-    lanes* utility_precision  # store x store, the same in every lane
+    lanes* filed  # group x width
+    double* mean_index  # by store
+    double* error_precision
+    double* entry_weight
+    double* pattern_precision  # pattern x place x place
     double* pattern_whitener  # pattern x place x place: the inverse of the covariance's root
-    double* pattern_regression  # pattern x store x (place + 2): weights, sd, 1 / sd
     double* pattern_rows  # pattern x equation x equation: rows with the pattern's scatter
-    lanes* residuals  # group x place: by pattern, four occasions to a group
-    double* block_totals
-    int64_t* block_failure  # bundle * LANES + lane of a bad number, or -1
-    Scratch* scratch  # by thread
+    double* work
+    double* pattern_work
 
     const char* failed_step
     int64_t failed_unit
@@ -68,20 +72,11 @@ cdef inline Py_ssize_t visits_in(const Data* data, Py_ssize_t step) noexcept nog
 
 
 cdef struct Lookup:
-    # One table entry for each lane's pattern.
-    const double* a
-    const double* b
-    const double* c
-    const double* d
-
-
-cdef inline Lookup look_up(
-    const double* table, Py_ssize_t size, const int32_t* pattern
-) noexcept nogil:
-    return Lookup(
-        table + pattern[0] * size, table + pattern[1] * size,
-        table + pattern[2] * size, table + pattern[3] * size,
-    )
+    # A place in memory for each lane.
+    double* a
+    double* b
+    double* c
+    double* d
 
 
 cdef inline lanes gather(Lookup entry, Py_ssize_t i) noexcept nogil:
@@ -93,10 +88,11 @@ cdef bint fail(Chain* chain, const char* step) noexcept nogil:
     return False
 
 
-cdef bint check_blocks(Chain* chain, const char* step) noexcept nogil:
-    cdef Py_ssize_t block
-    for block in range(chain.data.blocks):
-        if chain.block_failure[block] >= 0:
-            chain.failed_unit = chain.unit_at[chain.block_failure[block]]
-            return fail(chain, step)
+cdef bint pass_over_units(
+    Chain* chain, BundleStep step, Py_ssize_t n_sums, const char* name
+) noexcept nogil:
+    cdef int64_t failure = run_pass(&chain.units, step, chain, n_sums)
+    if failure >= 0:
+        chain.failed_unit = chain.unit_at[failure]
+        return fail(chain, name)
     return True

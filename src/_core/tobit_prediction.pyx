@@ -4,8 +4,8 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
 from arrays cimport as_doubles
-from lanes cimport LANES, abs_lanes, at_least, at_most, choose, lanes, less, splat
-from special cimport exp_lanes, scaled_tail
+from lanes cimport LANES, at_least, at_most, choose, lanes, less, splat
+from special cimport exp_lanes, hazard_of, left_exponent, split_chances
 
 
 cdef enum:
@@ -43,18 +43,16 @@ cdef inline void expect(
     cdef lanes density[2][BATCH]
     cdef lanes zero = splat(0.0), negative, power
     cdef int i
-    split_cdf(utility, factor[0], density[0])
+    split_chances(utility, factor[0], density[0], BATCH)
     for i in range(BATCH):
         negative = less(utility[i], zero)
         probability[i] = factor[0][i] * choose(negative, density[0][i], splat(1.0))
-        spend[i] = level[i] + shift[i] * 0.3989422804014327 * (
-            choose(negative, splat(1.0), density[0][i]) / factor[0][i]
-        )
+        spend[i] = level[i] + shift[i] * hazard_of(utility[i], factor[0][i], density[0][i])
     if not logged:
         return
     for i in range(BATCH):
         shift[i] = shift[i] + utility[i]
-    split_cdf(shift, factor[1], density[1])
+    split_chances(shift, factor[1], density[1], BATCH)
     for i in range(BATCH):
         power = level[i] + (left_exponent(shift[i]) - left_exponent(utility[i]))
         spend[i] = choose(
@@ -62,19 +60,3 @@ cdef inline void expect(
             exp_lanes(at_least(at_most(power, splat(700.0)), splat(-700.0))),
             splat(INFINITY),
         ) * (factor[1][i] / factor[0][i])
-
-
-cdef inline lanes left_exponent(lanes x) noexcept nogil:
-    cdef lanes left = at_most(x, splat(0.0))
-    return left * left * -0.5
-
-
-cdef inline void split_cdf(const lanes* x, lanes* factor, lanes* density) noexcept nogil:
-    """Phi(x) = factor exp(left_exponent(x)), so that a ratio of two cannot be 0 / 0."""
-    cdef lanes tail
-    cdef int i
-    for i in range(BATCH):
-        density[i] = exp_lanes(at_least(x[i] * x[i] * -0.5, splat(-700.0)))
-    for i in range(BATCH):
-        tail = scaled_tail(abs_lanes(x[i]))
-        factor[i] = choose(less(x[i], splat(0.0)), tail, 1.0 - tail * density[i])

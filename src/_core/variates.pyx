@@ -6,14 +6,14 @@ from libc.string cimport memcpy
 from arrays cimport as_doubles, as_streams
 from lanes cimport (
     LANES, abs_lanes, at_least, at_most, both, choose, first_lane, lanes, less, mask_bits,
-    splat,
+    prefetch_run, splat,
 )
 from mktbayes_random cimport Stream, truncated_normal
 from truncated cimport INVERSION_REACH, invert_above, invert_between
 
 
 cdef enum:
-    BATCH = 64  # in lanes; a batch's arguments and scratch stay in the first-level cache
+    BATCH = 16  # in lanes; short, so that the next one's arguments can arrive while it is drawn
 
 # An interval narrower than this many sd has a mass that cancels, and is drawn by rejection.
 cdef double NARROW = 0.01
@@ -33,6 +33,7 @@ def fill_truncated_normal(
     with nogil:
         while first < n:
             count = min(n - first, BATCH * LANES)
+            prefetch_run(<lanes*>(draws + first) + BATCH, BATCH)
             bad = draw_batch(
                 stream,
                 stage(&mean[first], mean.strides[0], first, count, staged[0]),
@@ -92,6 +93,9 @@ cdef Py_ssize_t draw_batch(
         scale[i] = choose(flip, -sd[i], sd[i])
         bounded |= mask_bits(less(end[i], infinity))
 
+    prefetch_run(mean + 2 * BATCH, BATCH)
+    prefetch_run(lower + 2 * BATCH, BATCH)
+    prefetch_run(upper + 2 * BATCH, BATCH)
     if bounded:
         invert_between(stream, start, end, out, work, n)
     else:

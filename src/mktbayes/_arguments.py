@@ -36,6 +36,17 @@ def check_choice(name: str, value: object, *choices: str | None) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
+def check_prior(name: str, value: object, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        *others, last = (kind.__name__ for kind in kinds)
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise TypeError(f"{name} must be a mktbayes.priors.{listed}")
+
+
+def generator(seed: object, default: int | None = None) -> np.random.Generator:
+    return np.random.default_rng(default if seed is None else whole_number("seed", seed, least=0))
+
+
 def check_columns(columns: Mapping[str, object]) -> None:
     """Each argument must name a column of its own."""
     for name, column in columns.items():

@@ -25,7 +25,7 @@ def _tobit() -> Shown:
     )
     shown = [name for name in truth if not str(name).startswith("unit_") and "cov" not in str(name)]
     title = "Visits and spending of 100 households at 3 stores over 40 weeks"
-    return model, title, _beside_truth(model.fit(data, thin=5, seed=1), truth[shown])
+    return model, title, _beside_truth(model.fit(data, thin=2, seed=1), truth[shown])
 
 
 def _changepoint() -> Shown:

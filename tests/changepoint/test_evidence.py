@@ -9,9 +9,8 @@ from scipy.special import log_ndtr, logsumexp
 import mktbayes as mb
 from mktbayes.changepoint._marginal import Marginal
 from mktbayes.changepoint._sampler import make_sampler
-from mktbayes.evidence._covariances import covariance_root, free_covariance
 from mktbayes.priors import HalfT, InverseWishart
-from mktbayes.sampling import covariance_prior
+from mktbayes.sampling import covariance_prior, covariance_root, free_covariance
 from support.changepoint_joint import VARIANTS, Experiment
 from support.fitting import changepoint, quick
 from support.joint import draw_covariance, variants

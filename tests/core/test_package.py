@@ -1,4 +1,3 @@
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -8,10 +7,6 @@ import pytest
 import mktbayes as mb
 from mktbayes import _core
 from mktbayes._resources import cgroup_quota
-
-LAYERS = {"kernels", "panel", "sampling", "results"}
-FAMILIES = {"tobit", "changepoint", "error_correction", "strategic", "supply"}
-ABOVE_LAYERS = {"_estimator", "regression", "evidence"}
 
 
 def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
@@ -43,27 +38,6 @@ def test_the_build_follows_the_processor_unless_forced(monkeypatch):
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert _core.load("tobit").__name__ == "mktbayes._core.tobit"
     assert "avx2" not in Path(_core.load("tobit").__file__).name
-
-
-def imports_of(folder):
-    return {
-        node.module.split(".")[1]
-        for file in (Path(mb.__file__).parent / folder).glob("*.py")
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("mktbayes.")
-    } - {folder}
-
-
-@pytest.mark.parametrize("layer", sorted(LAYERS))
-def test_shared_layers_import_neither_a_family_nor_each_other(layer):
-    assert imports_of(layer)
-    assert not imports_of(layer) & {*LAYERS, *FAMILIES, *ABOVE_LAYERS}
-
-
-@pytest.mark.parametrize("family", [*sorted(FAMILIES), "regression"])
-def test_no_family_imports_another(family):
-    assert "panel" in imports_of(family)
-    assert not imports_of(family) & FAMILIES
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._sampler import CLASS_SD, make_sampler
 from mktbayes.panel import Design, Scaling
 from mktbayes.priors import HalfT, InverseWishart
-from mktbayes.sampling import Record, check_settings
+from mktbayes.sampling import Record, by_lane, check_settings
 from support.joint import draw_covariance
 
 SWEEPS = 20
@@ -179,7 +179,7 @@ class Experiment:
         sampler = self.tamper(make_sampler(self.spec, seen, self.unscaled(seen), self.priors))
         state = {name: value.copy() for name, value in truth.items()}
         for name in ("unit_traits", "unit_values"):
-            state[name] = sampler.layout.by_lane(truth[name])
+            state[name] = by_lane(truth[name], sampler.layout.unit_at)
         state["streams"] = rng.integers(2**64, size=(sampler.n_streams, 16), dtype=np.uint64)
         record = Record(check_settings(1, 0, SWEEPS, 1, 0, 0), sampler.n_unit_values)
         out = np.empty((1, sampler.n_population_values))

@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from mktbayes.panel import Design
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.sampling import Record, check_settings
 from mktbayes.tobit._coefficients import arrange_coefficients
+from mktbayes.tobit._effort import Effort
 from mktbayes.tobit._observations import Observations
 from mktbayes.tobit._sampler import make_sampler
 from mktbayes.tobit._specification import specify
@@ -37,6 +39,9 @@ class Variant:
     error_cov: object = WITH_BARRIER
     unit_cov: object = HALF_T
     rescale: bool = False
+    moved: int = 0  # stores a sweep
+    error_updates: int = 2
+    tabulated: bool = False
 
     @property
     def held(self):
@@ -45,16 +50,24 @@ class Variant:
 
 
 VARIANTS = {
-    "tobit": Variant(moderator=True, absent=0.15),
-    "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ()),
+    "tobit": Variant(moderator=True, absent=0.15, moved=1, tabulated=True),
+    "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ(), moved=3),
     "tobit, inverse Wishart": Variant(error_cov=WISHART, unit_cov=WISHART, random="all"),
-    "tobit, half-t errors": Variant(stores=3, error_cov=HALF_T, random="intercepts", absent=0.1),
-    "tobit, rescale": Variant(rescale=True, error_cov=WISHART),
-    "tobit, rescale, LKJ": Variant(rescale=True),
-    "heckman": Variant(stores=1, weeks=(1,) * 14, random=None),
-    "probit": Variant(stores=3, outcome=False, error_cov=HALF_T, moderator=True, absent=0.15),
-    "probit, rescale": Variant(stores=3, outcome=False, error_cov=HALF_T, rescale=True),
-    "probit, pooled": Variant(stores=4, weeks=(1,) * 14, outcome=False, terms=(), random=None),
+    "tobit, half-t errors, by moves alone": Variant(
+        stores=3, error_cov=HALF_T, random="intercepts", absent=0.1, moved=3, error_updates=0
+    ),
+    "tobit, by moves alone": Variant(weeks=(12, 10, 9, 9, 4), moved=2, error_updates=0),
+    "tobit, rescale": Variant(rescale=True, error_cov=WISHART, moved=2, tabulated=True),
+    "tobit, rescale, LKJ": Variant(rescale=True, moved=1),
+    "heckman": Variant(stores=1, weeks=(1,) * 14, random=None, moved=1),
+    "probit": Variant(
+        stores=3, outcome=False, error_cov=HALF_T, moderator=True, absent=0.15, moved=2
+    ),
+    "probit, rescale": Variant(stores=3, outcome=False, error_cov=HALF_T, rescale=True, moved=3),
+    "probit, over-relaxed": Variant(stores=3, outcome=False, tabulated=True),
+    "probit, over-relaxed, pooled": Variant(
+        stores=4, weeks=(1,) * 14, outcome=False, terms=(), random=None, error_cov=HALF_T
+    ),
 }
 
 
@@ -149,11 +162,17 @@ class Experiment:
         )
 
     def run(self, rng, truth, latent):
-        stores = self.variant.stores
-        sampler = make_sampler(
-            self.observe(latent), self.coefficients, self.priors, self.variant.rescale
-        )
-        sampler = self.tamper(dataclasses.replace(sampler, error_updates=2))
+        variant, stores = self.variant, self.variant.stores
+        with (
+            patch("mktbayes.tobit._layout.tables_pay", lambda *_: variant.tabulated),
+            patch("mktbayes.tobit._filing.GROUPS_A_RUN", 2),
+        ):
+            sampler = make_sampler(
+                self.observe(latent), self.coefficients, self.priors, variant.rescale
+            )
+        assert bool(sampler.layout.tabulated.products.size) == variant.tabulated
+        effort = Effort(sampler.effort.relaxed, variant.moved, variant.error_updates)
+        sampler = self.tamper(dataclasses.replace(sampler, effort=effort))
         unit_at, occasion_at = sampler.layout.unit_at, sampler.layout.occasion_at
         state = {name: values.copy() for name, values in truth.items()}
         state["deviation"] = to_lanes(truth["deviation"], unit_at)

@@ -55,20 +55,26 @@ def dense_conditional(sampler, seen, state, unit_cov):
         (30, 2, 60, 11, 0.99, {"random": None}),
     ],
 )
+@pytest.mark.parametrize("tabulated", [False, True])
 def test_the_population_is_drawn_from_its_conditional(
-    each_build, households, stores, weeks, terms, share, options
+    each_build, monkeypatch, tabulated, households, stores, weeks, terms, share, options
 ):
+    monkeypatch.setattr("mktbayes.tobit._layout.tables_pay", lambda *_: tabulated)
+    monkeypatch.setattr("mktbayes.tobit._tabulated.MOST_GROWTH", np.inf)
     rng = np.random.default_rng(1)
     data = mb.tobit.simulate(seed=0, households=households, stores=stores, weeks=weeks)[0]
     extra = {f"x{j}": rng.normal(1, 1 + j, len(data)) for j in range(terms)}
     data = data.assign(**extra).sample(frac=share, random_state=0)
     rhs = " + ".join(extra)
-    model = tobit(f"log(spend) ~ {rhs}", f"visit ~ feature + {rhs}", **options)
+    model = tobit(f"log(spend) ~ {rhs}", f"visit ~ feature:C(store) + {rhs}", **options)
     seen = read_observations(model._specify(), model._read(data, "raise"))
     sampler = model._prepare(model._read(data, "raise"))[0]
-    chain = Chain(sampler, check_settings(1, 100, 1, 1, 0, 0), 0)
+    chain = Chain(sampler, check_settings(1, 1000, 1, 1, 0, 0), 0)
     kernel, standardised = chain.open(1), []
     for _ in range(30):
+        # With tables the draw is given the unseen errors too, so it has this law only in the long
+        # run, and depends a little on the last.
+        chain.advance(kernel, (4 if standardised else 60) * tabulated)
         unit_cov = block_diag(chain.state["intercepts"], chain.state["slopes"])
         chain.advance(kernel, 1)
         precision, shift = dense_conditional(sampler, seen, chain.state, unit_cov)

@@ -13,7 +13,15 @@ from mktbayes._errors import DataError
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import INTERCEPT, Scaling, find_redundant, find_scaling, standard, standardise
+from mktbayes.panel import (
+    INTERCEPT,
+    Scaling,
+    find_redundant,
+    find_scaling,
+    self_standardised,
+    standardise,
+)
+from mktbayes.results import triangle
 
 
 @dataclass(frozen=True)
@@ -102,10 +110,15 @@ class Coefficients:
             "first_stage": len(self.instrument_names),
             "population": traits * values,
             "latent_share": len(self.latent),
-            "error_cov": errors * (errors + 1) // 2,
-            "unit_cov": values * (values + 1) // 2,
+            "error_cov": triangle(errors),
+            "unit_cov": triangle(values),
             "stage_share": self.changepoints + 1,
         }
+
+    def split(self, draws: Floats) -> dict[str, Floats]:
+        """Along the last axis."""
+        edges = np.cumsum(list(self.draw_sizes.values()))[:-1]
+        return dict(zip(self.draw_sizes, np.split(draws, edges, axis=-1), strict=True))
 
     def design(self, seen: Observations) -> Floats:
         """Standardised: the terms in the sampler's order, the instruments, dose and outcome."""
@@ -149,7 +162,7 @@ def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) 
 
 def _order_terms(seen: Observations, random: Bools) -> Ints:
     """Leaves out a dummy that only random terms make redundant, as a trend does the last year's."""
-    order, terms = np.argsort(~random, kind="stable"), standard(seen.terms.values)
+    order, terms = np.argsort(~random, kind="stable"), self_standardised(seen.terms.values)
     gram = terms.T @ terms
 
     def redundant(columns: Ints) -> set[int]:

@@ -12,7 +12,7 @@ from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._unit_draws import UnitDraws
 from mktbayes.kernels import truncated_normal
 from mktbayes.panel import with_constant
-from mktbayes.results import flat, row_blocks
+from mktbayes.results import central_interval, flat, row_blocks
 
 # The weight of the raw means within units. It settles only the level, which that fit leaves free.
 RAW_WEIGHT = 1e-7
@@ -45,7 +45,7 @@ def event_study(
             blocks = row_blocks(len(rows), len(draws))
             means = means_from(sum(_replicate(seen, draws, rows[b], rng) @ sums[b] for b in blocks))
             table["predicted"] = means.mean(axis=0)
-            table["low"], table["high"] = np.quantile(means, [(1 - prob) / 2, (1 + prob) / 2], 0)
+            table["low"], table["high"] = central_interval(means.T, prob)
         tables[name] = table
     return pd.concat(tables, names=["group"])
 

@@ -13,9 +13,7 @@ from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._identification import RARE_STAGE
 from mktbayes.changepoint._marginal import Marginal
 from mktbayes.changepoint._observations import Observations
-from mktbayes.evidence import Evidence, newton_raftery
-from mktbayes.evidence._estimators import ESTIMATORS
-from mktbayes.evidence._evidence import digest
+from mktbayes.evidence import ESTIMATORS, Evidence, digest, newton_raftery
 
 TRIAL_POINTS, MOST_NOISE = 100, 0.3
 SLOW = 1e9  # cells, each about a microsecond

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from mktbayes._arguments import check_between, check_choice, truth_value, whole_number
+from mktbayes._arguments import check_between, check_choice, generator, truth_value, whole_number
 from mktbayes._resources import resolve_cores
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint import _evidence, _plots, _predict, _tables
@@ -19,10 +19,9 @@ from mktbayes.changepoint._marginal import Marginal
 from mktbayes.changepoint._result import ChangepointLabeller
 from mktbayes.changepoint._sampler import error_prior, make_sampler, response_time_sd
 from mktbayes.changepoint._unit_draws import gather_draws
-from mktbayes.evidence import Evidence
-from mktbayes.evidence._estimators import ESTIMATORS
+from mktbayes.evidence import ESTIMATORS, Evidence
 from mktbayes.panel import Missing, resolve_missing
-from mktbayes.results import Draws, Fit, leave_one_out, require_unit_draws
+from mktbayes.results import DRAW, Draws, Fit, leave_one_out, require_unit_draws
 from mktbayes.sampling import one_blas_thread
 
 if TYPE_CHECKING:
@@ -38,11 +37,13 @@ class ChangepointFit(Fit):
         The share of the dosed rows that lie in each stage, as a posterior mean.
     """
 
-    def __init__(self, model: Any, draws: Draws, bound: ChangepointLabeller, **facts: Any) -> None:
+    def __init__(
+        self, model: Any, draws: Draws, labeller: ChangepointLabeller, **facts: Any
+    ) -> None:
         posterior = draws.posterior
-        super().__init__(model, draws, bound, ["stage_share", "kernel_draws"], **facts)
+        super().__init__(model, draws, labeller, ["stage_share", "kernel_draws"], **facts)
         self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
-        self._spec, self._seen, self._coef = bound.spec, bound.seen, bound.coef
+        self._spec, self._seen, self._coef = labeller.spec, labeller.seen, labeller.coef
         self._kernel_draws = posterior["kernel_draws"].to_numpy()
 
     def evidence(
@@ -76,7 +77,7 @@ class ChangepointFit(Fit):
             found = _evidence.unit_likelihoods(marginal, points, self.seed, resolve_cores(cores))
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"][kept]}
         units = {"unit": self._seen.units.rename("unit")}
-        return xr.DataArray(found, coords | units, ("chain", "draw", "unit"), "log_likelihood")
+        return xr.DataArray(found, coords | units, (*DRAW, "unit"), "log_likelihood")
 
     def loo(self, *, draws: int = 4000, cores: int | None = None) -> pd.DataFrame:
         """Leave-one-unit-out, by Pareto-smoothed importance sampling: `elpd` and `pareto_k`.
@@ -137,8 +138,7 @@ class ChangepointFit(Fit):
             rows = _predict.fitted_rows(self._seen)
         else:
             rows = _predict.new_rows(self._spec, self._seen, data, missing)
-        seed = self.seed if seed is None else whole_number("seed", seed, least=0)
-        noise, rng = truth_value("noise", noise), np.random.default_rng(seed)
+        noise, rng = truth_value("noise", noise), generator(seed, self.seed)
         return _predict.predict(self._spec, draws, rows, prob, noise, rng)
 
     def moderator_table(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._pooled import within_units
 from mktbayes.changepoint._specification import Specification
-from mktbayes.panel import check_rank, standard
+from mktbayes.panel import check_rank, self_standardised
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 RARE_STAGE = 0.02  # of the dosed rows
@@ -23,10 +23,10 @@ EXTREME_DOSE = 1e6  # times the median; running sums of squares then keep four d
 def check_design(spec: Specification, seen: Observations, coef: Coefficients) -> None:
     if np.ptp(seen.response) == 0:
         raise DataError(f"The outcome {str(spec.response)!r} never varies.")
-    traits, terms = standard(seen.moderators.values), standard(seen.terms.values)
+    traits, terms = self_standardised(seen.moderators.values), self_standardised(seen.terms.values)
     check_rank(traits.T @ traits, coef.moderator_names, "the moderators")
     if seen.instruments:
-        instruments = standard(seen.instruments.values)
+        instruments = self_standardised(seen.instruments.values)
         check_rank(instruments.T @ instruments, coef.instrument_names, "the instruments")
     # A moderator shifts each random term's coefficient, which is a product of the two.
     random = coef.order[: coef.n_random]
@@ -55,7 +55,7 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
             "that unit's later doses are lost in rounding. Correct it, or use log(1 + dose).",
             IdentificationWarning,
         )
-    traits = standard(seen.moderators.values)[seen.treated]
+    traits = self_standardised(seen.moderators.values)[seen.treated]
     if np.linalg.matrix_rank(traits, tol=1e-8) < traits.shape[1]:
         warn(
             f"The moderators are constant or collinear among the {len(traits)} treated units, so "
@@ -96,7 +96,7 @@ def instrument_strength(
     """
 
     def basis(values: Floats, known: Floats) -> Floats:
-        left = within_units(standard(values), unit) / np.sqrt(len(unit))
+        left = within_units(self_standardised(values), unit) / np.sqrt(len(unit))
         columns, factor, _ = qr(left - known @ (known.T @ left), mode="economic", pivoting=True)
         return np.asarray(columns[:, np.abs(np.diag(factor)) > 1e-7])
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mktbayes._core import LANES
 from mktbayes._types import Floats, Ints
-from mktbayes.sampling import find_blocks
+from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, starts
 
 
 @dataclass(frozen=True)
@@ -32,31 +32,19 @@ class Layout:
     def longest_run(self) -> int:
         return int(np.diff(self.first_step).max())
 
-    def by_lane(self, values: Floats) -> Floats:
-        """unit x value -> bundle x value x lane, with zeros in the empty lanes."""
-        padded = np.where(self.unit_at[:, None] >= 0, values[self.unit_at], 0)
-        shape = (len(self.unit_at) // LANES, LANES, values.shape[1])
-        return np.ascontiguousarray(padded.reshape(shape).swapaxes(1, 2))
-
 
 def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population: int) -> Layout:
     """`design` ends with the dose and the outcome, and its rows run by unit and age."""
     dosed = design[:, -2] > 0
     units, columns = unit.max() + 1, design.shape[1]
-    bundles = -(-units // LANES)
     counts = np.bincount(2 * unit + dosed, minlength=2 * units).reshape(units, 2)
-    unit_at = np.full(bundles * LANES, -1)
-    unit_at[:units] = np.lexsort(-counts.T)
-    lengths = np.where(unit_at[:, None] >= 0, counts[unit_at], 0)
-    lengths = lengths.reshape(bundles, LANES, 2).max(axis=1)
-    first_step = np.append(0, np.cumsum(lengths))
-    first_sum = np.append(0, np.cumsum(lengths[:, 1] + 1))
+    order = np.lexsort(-counts.T)
+    unit_at = bundle_units(order)
+    lengths = by_lane(counts, unit_at).max(axis=2).astype(np.int64)
+    first_step, first_sum = starts(lengths), starts(lengths[:, 1] + 1)
 
-    bundle, lane = np.divmod(np.argsort(unit_at[:units])[unit], LANES)
-    rank = np.empty(len(unit), dtype=int)  # of a row within its unit's part
-    starts = np.cumsum(counts) - counts.ravel()
-    rank[np.argsort(2 * unit + dosed, kind="stable")] = np.arange(len(unit))
-    rank -= starts[2 * unit + dosed]
+    bundle, lane = np.divmod(np.argsort(order)[unit], LANES)
+    rank = rank_within(2 * unit + dosed)  # of a row within its unit's part
     step = first_step[2 * bundle + dosed] + rank
     steps, present = np.zeros((first_step[-1], columns, LANES)), np.zeros((first_step[-1], LANES))
     steps[step, :, lane], present[step, lane] = design, 1
@@ -73,7 +61,7 @@ def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population
         dose_sums[at] += dose_sums[at - 1]
     term_sums = [np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(n_random)]
     return Layout(
-        unit_at=unit_at,
+        unit_at=unit_at.ravel(),
         first_bundle=find_blocks(first_step[::2], n_population),
         first_step=first_step,
         first_sum=first_sum,

@@ -13,9 +13,8 @@ from mktbayes._threads import map_threads, slices
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._sampler import ChangepointSampler
-from mktbayes.evidence._covariances import covariance_root, free_covariance
 from mktbayes.results import unpack_lower
-from mktbayes.sampling import CovariancePrior
+from mktbayes.sampling import CovariancePrior, covariance_root, free_covariance
 
 LOG_TWO_PI = math.log(2 * math.pi)
 MOST_CELLS, VALUES_A_CALL = 200_000, 40_000
@@ -83,8 +82,7 @@ class Marginal:
     def free(self, draws: Floats) -> Floats:
         """From the kernel's draws, along the last axis."""
         coef = self.coef
-        edges = np.cumsum(list(coef.draw_sizes.values()))[:-1]
-        common, first_stage, population, share, errors, units, _ = np.split(draws, edges, axis=-1)
+        common, first_stage, population, share, errors, units, _ = coef.split(draws).values()
         population = population[..., self.is_free.ravel()]
         gaps = self.is_gap[self.is_free]
         population[..., gaps] = np.log(population[..., gaps])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._types import Floats
-from mktbayes.results import panels, whole_ticks
+from mktbayes.results import panels, title, whole_ticks, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ def event_study(
     axes = panels(ax, len(groups), 3)
     for panel, group in zip(axes, groups, strict=True):
         own = table.loc[group]
-        panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+        zero_line(panel.axvline)
         if "predicted" in own:
             label = f"{100 * prob:g}% predictive band"
             panel.fill_between(own.index, own["low"], own["high"], alpha=0.25, lw=0, label=label)
@@ -42,7 +42,7 @@ def event_study(
         area = 4 + 40 * own["units"] / own["units"].max()
         label = "observed (larger with more units)"
         panel.scatter(own.index, own["observed"], area, "none", ec="black", zorder=3, label=label)
-        panel.set_title(group, loc="left", fontsize="medium")
+        title(panel, group)
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
         whole_ticks(panel.xaxis)
     axes[-1].set_xlabel("periods since entry")

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError, DataWarning, warn
+from mktbayes._errors import DataWarning, warn
 from mktbayes._types import Floats, Ints
 from mktbayes.changepoint._entry import find_entries, read_dose
 from mktbayes.changepoint._observations import Observations, read_moderators
 from mktbayes.changepoint._specification import Specification
 from mktbayes.changepoint._unit_draws import UnitDraws
-from mktbayes.panel import Missing, Table, check_unique, encode_key, find_known
-from mktbayes.results import flat, row_blocks
+from mktbayes.panel import Missing, Table, check_unique, encode_key, find_known, screen_moderators
+from mktbayes.results import central_interval, flat, row_blocks, with_keys
 
 QUANTITIES = ("treated", "untreated", "effect")
 
@@ -55,14 +55,7 @@ def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missin
 
     spec.terms.screen(table, dosed)
     new = known[code] < 0
-    if new.any():
-        try:
-            table.columns |= Table(data, [], spec.moderators.variables, missing).columns
-        except DataError as error:
-            raise DataError(
-                f"{spec.unit}={labels[code[new][0]]} is new, and so needs its moderators. {error}"
-            ) from None
-        spec.moderators.screen(table, dosed[new], " for a new unit")
+    screen_moderators(table, data, spec.moderators, spec.unit, dosed[new])
     kept = table.kept[dosed]
     rows, code, period, new = dosed[kept], code[kept], period[kept], new[kept]
     unit, moderators = known[code], seen.moderators.values[:0]
@@ -107,7 +100,6 @@ def predict(
 ) -> pd.DataFrame:
     out = np.empty((len(rows.unit), len(QUANTITIES), 3))
     error_sd = np.sqrt(flat(draws.population["error_cov"])[:, :1, 0])
-    tails = [(1 - prob) / 2, (1 + prob) / 2]
 
     def fill(draws: UnitDraws, first: int) -> None:
         unit = rows.unit - first
@@ -121,7 +113,7 @@ def predict(
                 [(level + effect, error), (level, error), (effect, 0)]
             ):
                 out[at, j, 0] = mean.mean(axis=0)
-                out[at, j, 1:] = np.quantile(mean + extra, tails, axis=0).T
+                out[at, j, 1], out[at, j, 2] = central_interval((mean + extra).T, prob)
 
     fill(draws, 0)
     for block in row_blocks(len(rows.new_moderators), len(draws) * draws.coef.n_varying):
@@ -129,5 +121,4 @@ def predict(
         fill(new, draws.effect.shape[1] + block.start)
     names = [f"{name}{end}" for name in QUANTITIES for end in ("", "_low", "_high")]
     values = pd.DataFrame(out.reshape(len(out), -1), rows.keys.index, names)
-    keys = rows.keys.rename(columns={name: f"{name}_key" for name in names})
-    return pd.concat([keys, values], axis=1)
+    return with_keys(rows.keys, values)

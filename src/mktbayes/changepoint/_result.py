@@ -11,9 +11,7 @@ from mktbayes.changepoint._coefficients import Coefficients
 from mktbayes.changepoint._observations import Observations
 from mktbayes.changepoint._specification import Specification
 from mktbayes.panel import Scaling
-from mktbayes.results import Variables, symmetric, unpack_lower
-
-DRAW = ("chain", "draw")
+from mktbayes.results import DRAW, Variables, symmetric, unpack_lower
 
 
 @dataclass(frozen=True)
@@ -51,8 +49,7 @@ class ChangepointLabeller:
 
     def label_population(self, draws: Floats) -> xr.Dataset:
         coef = self.coef
-        edges = np.cumsum(list(coef.draw_sizes.values()))[:-1]
-        parts = dict(zip(coef.draw_sizes, np.split(draws, edges, axis=-1), strict=True))
+        parts = coef.split(draws)
         population = parts["population"].reshape(*draws.shape[:2], *coef.population_shape)
         # Row j gives the user's value j. Centring a random term had moved the unit's intercept.
         to_user = np.diag(coef.value_factor)

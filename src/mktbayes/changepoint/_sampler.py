@@ -21,6 +21,7 @@ from mktbayes.sampling import (
     Kernel,
     Record,
     State,
+    by_lane,
     covariance_prior,
     start_covariance,
 )
@@ -107,8 +108,8 @@ class ChangepointSampler:
             "first_stage": pooled.first_stage * rng.uniform(0.5, 2, len(pooled.first_stage)),
             "population": population,
             "latent_share": high.mean(axis=0),
-            "unit_traits": self.layout.by_lane(traits),
-            "unit_values": self.layout.by_lane(values),
+            "unit_traits": by_lane(traits, self.layout.unit_at),
+            "unit_values": by_lane(values, self.layout.unit_at),
             **errors,
             **start_covariance(rng, "unit_cov", self.unit_prior, unit_sd),
         }

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, whole_number
+from mktbayes._arguments import check_between, generator, whole_number
 
 FIRST_STAGE = {"Intercept": -1.0, "loose": 2.0, "relation": 0.0, "loose:relation": 0.5}
 ERROR_SD = np.array([0.15, 0.5])
@@ -69,7 +69,7 @@ def simulate(
         check_between("each effect, response time and moderation", value, -np.inf)
     if len(effects) != len(response_times) + 1:
         raise ValueError("effects must have one value more than response_times")
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    rng = generator(seed)
     year = np.arange(1, years + 1)
     loose = np.broadcast_to((year >= 4).astype(float), shape)
     relation = np.broadcast_to(rng.normal(0.5, 1, (firms, 1)), shape)

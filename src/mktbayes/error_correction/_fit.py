@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_between, check_choice, suggest, truth_value, whole_number
+from mktbayes._arguments import (
+    check_between,
+    check_choice,
+    generator,
+    suggest,
+    truth_value,
+    whole_number,
+)
 from mktbayes._types import Bools
 from mktbayes.error_correction import _plots, _predict, _tables
 from mktbayes.error_correction._markets import market_draws, market_slices
@@ -38,13 +45,13 @@ class ErrorCorrectionFit(Fit):
     """
 
     def __init__(
-        self, model: Any, draws: Draws, bound: ErrorCorrectionLabeller, **facts: Any
+        self, model: Any, draws: Draws, labeller: ErrorCorrectionLabeller, **facts: Any
     ) -> None:
-        super().__init__(model, draws, bound, ["refused"], **facts)
-        self._spec, self._seen = bound.spec, bound.seen
-        self.transitions = bound.seen.transitions
+        super().__init__(model, draws, labeller, ["refused"], **facts)
+        self._spec, self._seen = labeller.spec, labeller.seen
+        self.transitions = labeller.seen.transitions
         refused = draws.unit_means["refused"].mean("chain").max("proposal").to_numpy()
-        self.refusal_rates = pd.Series(refused, bound.seen.labels)
+        self.refusal_rates = pd.Series(refused, labeller.seen.labels)
 
     def elasticities(self, *, prob: float = 0.95) -> pd.DataFrame:
         """A row for each pair, instrument and horizon, with the mean, sd and interval.
@@ -209,7 +216,7 @@ class ErrorCorrectionFit(Fit):
         """
         check_between("prob", prob, 0, 1)
         missing = resolve_missing(missing, self.model.missing)
-        rng = np.random.default_rng(self.seed if seed is None else whole_number("seed", seed, 0))
+        rng = generator(seed, self.seed)
         units = require_unit_draws(self)
         if data is None:
             plan = _predict.fitted_plan(self._seen)

@@ -9,7 +9,7 @@ from mktbayes._errors import ConvergenceWarning, DataError, DataWarning, Identif
 from mktbayes._types import Bools, Floats
 from mktbayes.error_correction._observations import Observations
 from mktbayes.error_correction._specification import Specification
-from mktbayes.panel import INTERCEPT, check_rank, standard
+from mktbayes.panel import INTERCEPT, check_rank, self_standardised
 
 NEAR_UNIT_ROOT = 0.98
 
@@ -20,7 +20,7 @@ def check_design(seen: Observations) -> None:
     for name, design in designs.items():
         if design:
             design.check_names()
-            values = standard(design.values)
+            values = self_standardised(design.values)
             check_rank(values.T @ values, [INTERCEPT, *design.names], f"{name}=")
 
 

@@ -14,7 +14,7 @@ from mktbayes._core import LANES
 from mktbayes._types import Floats, Ints
 from mktbayes.error_correction._moments import Moments
 from mktbayes.error_correction._pairs import cross_pairs
-from mktbayes.sampling import find_blocks
+from mktbayes.sampling import find_blocks, starts
 
 OPERATIONS_A_STEP = 1000  # for `find_blocks`, which counts in steps over rows
 
@@ -115,8 +115,8 @@ def lay_out(
     ]
     return Layout(
         bundles=bundles,
-        first_bundle=find_blocks(np.append(0, np.cumsum(costs)), n_population),
-        first_value=np.append(0, np.cumsum(counts)),
+        first_bundle=find_blocks(starts(costs), n_population),
+        first_value=starts(counts),
         n_terms=(own.shape[1], cross.shape[1]),
         n_pairs=(len(own), len(cross)),
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._arguments import import_extra
-from mktbayes.results import panels, whole_ticks
+from mktbayes.results import panels, title, whole_ticks, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ WORDS = {"immediate": "immediate", "long_run": "long-run"}
 MOST_ANNOTATED = 12
 
 
-def matrix(table: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
+def matrix(table: pd.DataFrame, heading: str, ax: "Axes | None") -> "Axes":
     """`table` has a row for each pair, perhaps in several markets, whose means are averaged."""
     means = table.pivot_table("mean", "victim", "attacker", observed=True)
     known = table.pivot_table("identified", "victim", "attacker", "any", observed=True).to_numpy()
@@ -34,7 +34,7 @@ def matrix(table: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
     panel.set_xticks(places, labels, parse_math=False, rotation=30, ha="right")
     panel.set_yticks(places, labels, parse_math=False)
     panel.set(xlabel="attacker: whose price changes", ylabel="victim: whose sales respond")
-    panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    title(panel, heading)
     return panel
 
 
@@ -60,18 +60,18 @@ def histograms(table: pd.DataFrame, level: str, ax: Any) -> "np.ndarray[Any, Any
 
 
 def responses(
-    table: pd.DataFrame, prefix: str, title: str, brand: str, ax: Any
+    table: pd.DataFrame, prefix: str, heading: str, brand: str, ax: Any
 ) -> "np.ndarray[Any, Any]":
     victims = table["victim"].unique()
     axes = panels(ax, len(victims), 1.5)
     for panel, victim in zip(axes, victims, strict=True):
         own = table[table["victim"] == victim]
-        panel.axhline(0, color="0.75", linewidth=0.8, zorder=0)
+        zero_line(panel.axhline)
         band = own[f"{prefix}hdi_low"], own[f"{prefix}hdi_high"]
         panel.fill_between(own["week"], *band, color="C0", alpha=0.25, linewidth=0)
         panel.plot(own["week"], own[f"{prefix}mean"], "o-", color="C0", markersize=3)
         panel.set_ylabel(f"sales of {brand}\n{victim}", parse_math=False, fontsize="small")
         whole_ticks(panel.xaxis)
-    axes[0].set_title(title, loc="left", fontsize="medium", parse_math=False)
+    title(axes[0], heading)
     axes[-1].set_xlabel("weeks since the change")
     return axes

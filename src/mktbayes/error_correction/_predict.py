@@ -14,6 +14,7 @@ from mktbayes.error_correction._observations import Market, Observations, gather
 from mktbayes.error_correction._scanner import Scanner
 from mktbayes.error_correction._specification import Specification
 from mktbayes.panel import Missing, Table, find_known, find_scaling
+from mktbayes.results import central_interval, with_keys
 
 COLUMNS = ["log_sales", "log_sales_sd", "sales", "sales_low", "sales_high"]
 MOST_LOG_SKEW = 2  # of expected sales over their geometric mean: a predictive sd of 2 in logs
@@ -84,9 +85,8 @@ def predict(
             for number, market in zip(plan.numbers, plan.markets, strict=True)
         ]
     )
-    keys = plan.keys.rename(columns={name: f"{name}_key" for name in values})
     order = np.argsort(np.concatenate([market.grid.rows.ravel() for market in plan.markets]))
-    return pd.concat([keys, values], axis=1).iloc[order]
+    return with_keys(plan.keys, values).iloc[order]
 
 
 def _unanchored(fitted: Market, plan: Market) -> Bools:
@@ -145,7 +145,7 @@ def _follow(
                     mean.mean(axis=0),
                     np.sqrt(mean.var(axis=0) + variance.mean(axis=0)),
                     np.exp(mean + variance / 2).mean(axis=0),
-                    np.exp(np.quantile(simulated, [(1 - prob) / 2, (1 + prob) / 2], axis=0)).T,
+                    np.exp(central_interval(simulated.T, prob)).T,
                 ]
             )
     return out.reshape(-1, len(COLUMNS))

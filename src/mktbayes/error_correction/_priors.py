@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between
+from mktbayes._arguments import check_between, check_prior
 from mktbayes.priors import HalfT, InverseWishart
 
 WEAK = HalfT()
@@ -44,10 +44,8 @@ class Priors:
     def __post_init__(self) -> None:
         for name in ("coef_sd", "control_sd", "adjustment_sd", "exog_sd"):
             check_between(name, getattr(self, name), 0)
-        if not isinstance(self.between_cov, HalfT | InverseWishart):
-            raise TypeError("between_cov must be a mktbayes.priors.HalfT or InverseWishart")
-        if not isinstance(self.error_cov, InverseWishart):
-            raise TypeError("error_cov must be a mktbayes.priors.InverseWishart")
+        check_prior("between_cov", self.between_cov, HalfT, InverseWishart)
+        check_prior("error_cov", self.error_cov, InverseWishart)
 
     @classmethod
     def paper(cls) -> "Priors":

@@ -12,7 +12,7 @@ from mktbayes.error_correction._layout import Mix
 from mktbayes.error_correction._observations import Observations
 from mktbayes.error_correction._specification import Specification
 from mktbayes.panel import INTERCEPT, Scaling
-from mktbayes.results import Variables, symmetric, unpack_lower
+from mktbayes.results import DRAW, Variables, symmetric, unpack_lower
 
 HORIZONS = ("immediate", "long_run")
 
@@ -125,7 +125,7 @@ class ErrorCorrectionLabeller:
                 coef[..., 0] -= coef @ centre
                 first += prices * len(centre)
                 name = f"{level}_{horizon}"
-                variables[name] = ("chain", "draw", "instrument", f"{level}_term"), coef
+                variables[name] = (*DRAW, "instrument", f"{level}_term"), coef
                 cov = unpack_lower(next(packed), prices)
                 covariances[f"{name}_cov"] = symmetric("instrument", cov, "covariance")
         return xr.Dataset(variables | covariances, coords, {"period": self.seen.calendar.period})

@@ -8,6 +8,7 @@ import pandas as pd
 from mktbayes import _core
 from mktbayes.error_correction._layout import Layout
 from mktbayes.error_correction._priors import Priors
+from mktbayes.results import triangle
 from mktbayes.sampling import (
     CovariancePrior,
     Kernel,
@@ -47,7 +48,7 @@ class ErrorCorrectionSampler:
 
     @property
     def n_population_values(self) -> int:
-        return self.n_coef + self.groups * self.instruments * (self.instruments + 1) // 2
+        return self.n_coef + self.groups * triangle(self.instruments)
 
     @property
     def n_unit_values(self) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, whole_number
+from mktbayes._arguments import check_between, generator, whole_number
 
 INSTRUMENTS = ["promo", "regular"]
 # horizon x instrument
@@ -53,7 +53,7 @@ def simulate(
     shape = tuple(whole_number(name, size, least=1) for name, size in sizes.items())
     check_between("feature_effect", feature_effect, -np.inf)
     check_between("display_effect", display_effect, -np.inf)
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    rng = generator(seed)
     own, depth = np.eye(brands, dtype=bool), rng.normal(size=(categories, brands))
     # horizon x instrument x category x victim x attacker
     means = (

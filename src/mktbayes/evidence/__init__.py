@@ -1,7 +1,10 @@
 """Marginal likelihoods from any draws and log density, and their comparison."""
 
+# The names that are imported as themselves are for the families, and are not public.
 from mktbayes.evidence._compare import compare
+from mktbayes.evidence._estimators import ESTIMATORS as ESTIMATORS
 from mktbayes.evidence._estimators import bridge_sampling, gelfand_dey, newton_raftery
 from mktbayes.evidence._evidence import Evidence
+from mktbayes.evidence._evidence import digest as digest
 
 __all__ = ["Evidence", "bridge_sampling", "compare", "gelfand_dey", "newton_raftery"]

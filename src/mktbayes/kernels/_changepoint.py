@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
 from mktbayes._arguments import whole_number
-from mktbayes.kernels._arrays import as_finite
+from mktbayes._arrays import as_finite
 
 OLDEST = 10_000_000  # the result has a value for each age
 

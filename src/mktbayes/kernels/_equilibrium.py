@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
+from mktbayes._arrays import as_finite
 from mktbayes._resources import resolve_cores
 from mktbayes._threads import map_threads, slices
 from mktbayes._types import Floats
-from mktbayes.kernels._arrays import as_finite
 
 CHANCES_A_CALL = 1 << 15
 

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from mktbayes import _core
 from mktbayes._arguments import check_choice, whole_number
+from mktbayes._arrays import as_finite, as_floats, as_whole
 from mktbayes._resources import resolve_cores
 from mktbayes._threads import map_threads
 from mktbayes._types import Floats, Ints
-from mktbayes.kernels._arrays import as_finite, as_floats, as_whole
 from mktbayes.kernels._neighbours import apart, by_distance, by_label, by_place, number_rows
 
 Shape = Literal["askey", "bartlett", "uniform"]

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
+from mktbayes._arrays import as_finite, as_floats, as_whole
 from mktbayes._types import Floats, Ints
-from mktbayes.kernels._arrays import as_finite, as_floats, as_whole
 
 EARTH_RADIUS = 6371.0
 GRID_DIMS, GRID_CELLS = 3, 1 << 20  # so that a cell's number fits in 63 bits
+STRIP_CELLS = 8
 
 
 class Neighbours(NamedTuple):
@@ -26,6 +27,7 @@ class Neighbours(NamedTuple):
     cutoff: float = 0.0
     reach: float = 0.0
     diameter: float = 0.0
+    route: Ints = np.empty(0, np.int64)  # the order in which to take the sites, if not their own
 
 
 def number_rows(values: Any) -> tuple[Ints, Ints]:
@@ -88,7 +90,12 @@ def by_place(coords: ArrayLike, rows: int, cutoff: float, metric: str) -> tuple[
     bounds[:, 0, 0] = np.arange(1, len(key) + 1)
     rank = np.empty(len(order), np.int64)
     rank[order] = np.arange(len(order))
-    return rank[site], Neighbours(bounds, points[order], reach=reach, diameter=diameter)
+    # Going down narrow strips of the grid keeps a site's neighbours in the cache.
+    strip = key % (GRID_CELLS + 2) // STRIP_CELLS
+    route = np.argsort(strip, kind="stable").astype(np.int64)
+    return rank[site], Neighbours(
+        bounds, points[order], reach=reach, diameter=diameter, route=route
+    )
 
 
 def _on_sphere(degrees: Floats, rows: Ints) -> Floats:

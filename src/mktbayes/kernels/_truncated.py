@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
+from mktbayes._arrays import as_floats
 from mktbayes._resources import resolve_cores
 from mktbayes._threads import map_threads
-from mktbayes.kernels._arrays import as_floats
 
 # Each run of this many draws has its own stream, so the draws do not depend on `cores`.
 _DRAWS_A_STREAM = 1 << 17

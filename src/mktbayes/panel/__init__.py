@@ -16,10 +16,11 @@ from mktbayes.panel._formula import (
     widen,
 )
 from mktbayes.panel._keys import Key, check_unique, encode_key, find_known, sort_order, unit_rows
+from mktbayes.panel._new_units import screen_moderators
 from mktbayes.panel._scaling import (
     Scaling,
     find_scaling,
-    standard,
+    self_standardised,
     standardise,
     varies,
     with_constant,
@@ -53,8 +54,9 @@ __all__ = [
     "read_numbers",
     "read_times",
     "resolve_missing",
+    "screen_moderators",
+    "self_standardised",
     "sort_order",
-    "standard",
     "standardise",
     "unit_rows",
     "untrusted_formulas",

@@ -4,6 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,12 @@ class Expression:
                     "center() or scale(), which keep their values, or with a number in its place."
                 )
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         """formulaic's own list misses a column named, say, `scale`."""
         return list(_columns(self.tree))
 
-    @property
+    @cached_property
     def numeric_variables(self) -> list[str]:
         """Those used as they stand, not as labels that are compared, coded or converted."""
         return list(_columns(self.tree, numeric=True))
@@ -92,7 +93,7 @@ class Expression:
         sums = [n for n in ast.walk(self.tree) if isinstance(n, ast.BinOp)]
         return any(isinstance(n.op, ast.Add) and truth(n.left) and truth(n.right) for n in sums)
 
-    @property
+    @cached_property
     def row_wise_parts(self) -> list[ast.expr]:
         """What is computed from each row alone. center() and its like spread one bad row to all."""
         pooling = [node for node in ast.walk(self.tree) if _pools(node)]

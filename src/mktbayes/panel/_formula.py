@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -75,7 +76,7 @@ class Terms:
     formula: SimpleFormula
 
     def __post_init__(self) -> None:
-        for expression in self._expressions():
+        for expression in self._expressions:
             expression.check()
 
     @classmethod
@@ -99,11 +100,11 @@ class Terms:
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for e in self._expressions() for name in e.variables))
+        return list(dict.fromkeys(name for e in self._expressions for name in e.variables))
 
     @property
     def label_variables(self) -> list[str]:
-        return [name for e in self._expressions() for name in e.label_variables]
+        return [name for e in self._expressions for name in e.label_variables]
 
     @property
     def terms(self) -> dict[frozenset[str], str]:
@@ -111,12 +112,12 @@ class Terms:
         return {_term_key(term): str(term) for term in self.formula if str(term) != "1"}
 
     def variables_of(self, term: frozenset[str]) -> list[str]:
-        return [name for e in self._expressions() if e.text in term for name in e.variables]
+        return [name for e in self._expressions if e.text in term for name in e.variables]
 
     def screen(self, table: Table, rows: Ints, where: str = "", fill: str = "Fill it in") -> None:
         """Pass `table.drop` those of `rows` on which the formula would be missing or not finite."""
         table.drop_missing(self.variables, rows, where, fill)
-        for expression in self._expressions():
+        for expression in self._expressions:
             for part in expression.row_wise_parts:
                 rows = rows[table.kept[rows]]
                 frame = _frame(table, [expression], rows, labels=False)
@@ -160,15 +161,16 @@ class Terms:
     def __str__(self) -> str:
         return " + ".join(map(str, self.formula))
 
+    @cached_property
     def _expressions(self) -> list[Expression]:
         return [Expression(factor) for term in self.formula for factor in term.factors]
 
     def _evaluate(
         self, table: Table, rows: Ints, where: str, labels: bool, coding: Any = None
     ) -> Any:
-        frame = _frame(table, self._expressions(), rows, labels)
+        frame = _frame(table, self._expressions, rows, labels)
         if coding is not None:
-            for expression in self._expressions():
+            for expression in self._expressions:
                 expression.check_for_new_rows()
             refuse_new_levels(table, rows, frame, coding)
             frame = as_fitted(frame, coding)

@@ -63,6 +63,7 @@ def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
     # Text is read as a number only beside numbers: "01" and "1" may be two labels.
     numeric = (fitted.dtype.kind in "iuf") != (labels.dtype.kind in "iuf")
     alike = {_gist(label, numeric): label for label in fitted}
+    cased = None
     for label in labels[known < 0]:
         if (match := alike.get(_gist(label, numeric))) is None:
             continue
@@ -74,8 +75,9 @@ def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
         problem = f"{fitted.name}={label!a} was spelt {match!a} in the fit"
         if label.casefold() != match.casefold():
             raise DataError(f"{problem}. Make them alike.")
-        warn(f"{problem}, so it counts as new.", DataWarning)
-        break
+        cased = cased or problem
+    if cased:
+        warn(f"{cased}, so it counts as new.", DataWarning)
     return known
 
 

@@ -27,12 +27,13 @@ def varies(values: Floats) -> Bools:
 def find_scaling(values: Floats) -> Scaling:
     """Each column's mean and standard deviation. A constant column has a spread of one."""
     centre, spread = np.zeros(values.shape[1]), np.ones(values.shape[1])
-    for j, column in enumerate(values.T):
+    for j, column in enumerate(map(np.ascontiguousarray, values.T)):
         if not varies(column):
             centre[j] = column[0]
         else:
             size = np.abs(column).max()  # so that squares neither overflow nor vanish
-            centre[j], spread[j] = size * (column / size).mean(), size * (column / size).std()
+            scaled = column / size
+            centre[j], spread[j] = size * scaled.mean(), size * scaled.std()
     return Scaling(centre, spread)
 
 
@@ -45,7 +46,7 @@ def standardise(values: Floats, scaling: Scaling) -> Floats:
     return (with_constant(values) - scaling.centre) / scaling.spread
 
 
-def standard(values: Floats) -> Floats:
+def self_standardised(values: Floats) -> Floats:
     """Likewise, by their own means and spreads."""
     centre, spread = find_scaling(values)
     return with_constant((values - centre) / spread)

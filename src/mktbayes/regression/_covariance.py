@@ -10,8 +10,7 @@ import pandas as pd
 from mktbayes._arguments import whole_number
 from mktbayes._errors import CovarianceWarning, DataError, warn
 from mktbayes._types import Floats, Ints
-from mktbayes.kernels import spatial_hac
-from mktbayes.kernels._hac import Metric, Shape, check_hac
+from mktbayes.kernels import Metric, Shape, check_hac, spatial_hac
 from mktbayes.panel import Table, encode_key, find_calendar, find_known, read_numbers, unit_rows
 from mktbayes.regression._sample import Sample
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import standard
+from mktbayes.panel import self_standardised
 
 LEAST_FREEDOM = 10
 
@@ -23,7 +23,7 @@ def unit_root_test(
     """Tables allow for neither the terms nor gaps, so random walks go through the same steps."""
     steps = np.random.default_rng(seed).normal(size=(len(period), simulations))
     walks = (steps * np.sqrt(np.diff(period, prepend=period[0]))[:, None]).cumsum(axis=0)
-    basis = orth(standard(terms), 1e-9)
+    basis = orth(self_standardised(terms), 1e-9)
     size = np.abs(series).max() or 1
     used, found = _dickey_fuller(np.column_stack([series / size, walks]), basis, period, lags)
     p_value = np.mean(found <= found[0]) if np.isfinite(found[0]) else np.nan

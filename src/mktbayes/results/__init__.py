@@ -11,12 +11,13 @@ from mktbayes.results._diagnostics import (
     scalars,
 )
 from mktbayes.results._fit import Draws, Fit
-from mktbayes.results._labels import Variables, symmetric, unpack_lower
+from mktbayes.results._labels import DRAW, Variables, symmetric, triangle, unpack_lower
 from mktbayes.results._netcdf import read_fit
-from mktbayes.results._plots import panels, whole_ticks
-from mktbayes.results._tables import starred
+from mktbayes.results._plots import panels, title, whole_ticks, zero_line
+from mktbayes.results._tables import starred, with_keys
 
 __all__ = [
+    "DRAW",
     "Draws",
     "Fit",
     "Variables",
@@ -35,6 +36,10 @@ __all__ = [
     "scalars",
     "starred",
     "symmetric",
+    "title",
+    "triangle",
     "unpack_lower",
     "whole_ticks",
+    "with_keys",
+    "zero_line",
 ]

@@ -15,13 +15,13 @@ def row_blocks(rows: int, draws: int) -> list[slice]:
 
 
 def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
-    """Along the last axis, which is sorted in place. That is quicker than np.quantile."""
-    draws.sort()
+    """Along the last axis. Sorting is quicker than np.quantile. A NaN gives NaN."""
+    draws = np.sort(np.ascontiguousarray(draws))
     ends = []
     for share in ((1 - prob) / 2, (1 + prob) / 2):
         place = share * (draws.shape[-1] - 1)
         low, high = draws[..., int(place)], draws[..., int(np.ceil(place))]
-        ends.append(low + place % 1 * (high - low))
+        ends.append(np.where(np.isnan(draws[..., -1]), np.nan, low + place % 1 * (high - low)))
     return ends[0], ends[1]
 
 

@@ -147,9 +147,10 @@ def _thinned(posterior: xr.Dataset, least: float) -> xr.Dataset:
 
 def meets(posterior: xr.Dataset, least_ess: float | None, most_r_hat: float | None) -> bool:
     """NaN, for a parameter that the model fixes, passes."""
+    thinned = _thinned(posterior, max(CHECKED, 4 * (least_ess or 0)))
     return not any(
         (least_ess and ess(draws) < least_ess) or (most_r_hat and r_hat(draws) > most_r_hat)
-        for view in [_thinned(posterior, max(CHECKED, 4 * (least_ess or 0))), posterior]
+        for view in [thinned] * (thinned.sizes["draw"] < posterior.sizes["draw"]) + [posterior]
         for _, draws in scalars(view)
     )
 

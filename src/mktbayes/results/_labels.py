@@ -1,24 +1,31 @@
 """Helpers for turning a kernel's flat draws into labelled variables."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from mktbayes._types import Floats
+from mktbayes._types import Floats, Ints
 
 # Name -> (dims, values) or (dims, values, attrs), as xarray.Dataset takes them.
 Variables = dict[str, tuple[Any, ...]]
+Size = TypeVar("Size", int, Ints)
+DRAW = ("chain", "draw")
+
+
+def triangle(size: Size) -> Size:
+    """How many values a lower triangle has."""
+    return size * (size + 1) // 2
 
 
 def unpack_lower(packed: Floats, size: int) -> Floats:
     """Symmetric matrices from their lower triangles, which run along the last axis by rows."""
     row, column = np.indices((size, size))
     high, low = np.maximum(row, column), np.minimum(row, column)
-    return packed[..., high * (high + 1) // 2 + low]
+    return packed[..., triangle(high) + low]
 
 
 def symmetric(
     dim: str, values: Floats, kind: Literal["covariance", "correlation"]
 ) -> tuple[Any, ...]:
     """A variable over (chain, draw, dim, dim_2), marked so that tables list each entry once."""
-    return ("chain", "draw", dim, f"{dim}_2"), values, {"symmetric": kind}
+    return (*DRAW, dim, f"{dim}_2"), values, {"symmetric": kind}

@@ -30,6 +30,15 @@ def panels(ax: Any, count: int, height: float, sharex: bool = True) -> "np.ndarr
     return axes
 
 
+def title(panel: Any, text: object) -> None:
+    panel.set_title(text, loc="left", fontsize="medium", parse_math=False)
+
+
+def zero_line(draw: Any) -> None:
+    """`draw` is a panel's axhline or axvline."""
+    draw(0, color="0.75", linewidth=0.8, zorder=0)
+
+
 def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
 
@@ -48,7 +57,7 @@ def trace(
     for panel, (name, draws) in zip(axes, chosen, strict=True):
         for label, chain in zip(labels, draws, strict=True):
             panel.plot(posterior["draw"], chain, linewidth=0.6, alpha=0.75, label=label)
-        panel.set_title(name, loc="left", fontsize="medium", parse_math=False)
+        title(panel, name)
         panel.margins(x=0)
     axes[-1].set_xlabel("draw")
     if ax is None and len(labels) <= 10:
@@ -68,7 +77,7 @@ def forest(
     chosen = dict(scalars(posterior, var_names))
     panel: Axes = new_axes(1, 1 + 0.27 * len(chosen))[0] if ax is None else ax
     places = np.arange(len(chosen))
-    panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    zero_line(panel.axvline)
     for share, width in [(prob, 1.2), (0.5, 3.5)]:
         low, high = np.transpose([hdi(draws, share) for draws in chosen.values()])
         panel.hlines(places, low, high, color="C0", linewidth=width)

@@ -5,6 +5,8 @@ from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
 from mktbayes.sampling._checkpoint import claim
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
+from mktbayes.sampling._free_covariance import covariance_root, free_covariance
+from mktbayes.sampling._lanes import bundle_units, by_lane, rank_within, starts
 from mktbayes.sampling._memory import check_memory
 from mktbayes.sampling._progress import Progress, ProgressOption
 from mktbayes.sampling._record import Record
@@ -28,13 +30,19 @@ __all__ = [
     "Settings",
     "State",
     "Stop",
+    "bundle_units",
+    "by_lane",
     "check_memory",
     "check_settings",
     "claim",
     "covariance_prior",
+    "covariance_root",
     "deferred_interrupts",
     "find_blocks",
+    "free_covariance",
     "one_blas_thread",
+    "rank_within",
     "run_chains",
     "start_covariance",
+    "starts",
 ]

@@ -5,9 +5,10 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -24,6 +25,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    """The search for them takes milliseconds. NumPy's and SciPy's are loaded by now."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The limit is the process's, so of several fits at once the last to end lifts it."""
@@ -33,7 +40,7 @@ def one_blas_thread() -> Iterator[None]:
             # threadpoolctl lets only the thread that set a limit lift it, and the fit that ends
             # last need not be the one that began first. So a thread of its own does both.
             keeper = _limit.enter_context(ThreadPoolExecutor(1, "mktbayes-blas"))
-            limits = keeper.submit(threadpool_limits, 1, user_api="blas").result()
+            limits = keeper.submit(_libraries().limit, limits=1, user_api="blas").result()
             _limit.callback(lambda: keeper.submit(limits.restore_original_limits).result())
         _users += 1
     try:

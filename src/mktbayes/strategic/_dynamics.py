@@ -10,6 +10,7 @@ import pandas as pd
 from mktbayes._arguments import check_between, truth_value, whole_number
 from mktbayes._errors import IdentificationWarning, warn
 from mktbayes._types import Floats
+from mktbayes.results import central_interval
 from mktbayes.strategic import _plots
 from mktbayes.strategic._fit import StrategicFit
 from mktbayes.strategic._linear import LinearFit
@@ -170,7 +171,7 @@ class Dynamics:
         for name, values in [("estimate", means), ("change", means - means[:, :1])]:
             ends = np.full((2, *values.shape[1:]), np.nan)
             if len(values) > 1:
-                ends = np.quantile(values[1:], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+                ends = np.array(central_interval(np.moveaxis(values[1:], 0, -1), prob))
             prefix = "change_" * (name == "change")
             columns |= {name: values[0], f"{prefix}low": ends[0], f"{prefix}high": ends[1]}
         keys = [

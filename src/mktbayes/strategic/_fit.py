@@ -9,7 +9,7 @@ import pandas as pd
 from mktbayes._errors import ConvergenceWarning, DataError
 from mktbayes._resources import resolve_cores
 from mktbayes._types import Bools, Floats
-from mktbayes.kernels._equilibrium import alpha_range
+from mktbayes.kernels import alpha_range
 from mktbayes.panel import Design, Missing, with_constant
 from mktbayes.regression import Cov, Curvature, Estimates, Sample
 from mktbayes.strategic._effects import marginal_effects

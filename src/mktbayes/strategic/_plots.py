@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes.results import panels, whole_ticks
+from mktbayes.results import panels, title, whole_ticks, zero_line
 
 
 def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
@@ -26,7 +26,7 @@ def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
         if choice:
             panel.set_yticks(range(len(names)), names, parse_math=False)
             panel.set_ylim(len(names) - 0.5, -0.5)
-        panel.set_title(outcome, loc="left", fontsize="medium", parse_math=False)
+        title(panel, outcome)
     axes[-1].set_xlabel(time, parse_math=False)
     whole_ticks(axes[-1].xaxis)
     return axes
@@ -37,19 +37,14 @@ def experiment(table: pd.DataFrame, player: str, ax: Any) -> "np.ndarray[Any, An
     axes, first = panels(ax, len(outcomes), 1.6), table.iloc[0]
     labels = {"one": f"{player} {first['firm']} alone moves", "all": "all move"}
     for panel, (outcome, own) in zip(axes, outcomes, strict=True):
-        panel.axhline(0, color="0.75", linewidth=0.8)
+        zero_line(panel.axhline)
         for colour, (who, label) in enumerate(labels.items()):
             rows = own[own["moved_by"].isin(["none", who])].sort_values("threshold")
             band = rows["threshold"], rows["change_low"], rows["change_high"]
             panel.fill_between(*band, color=f"C{colour}", alpha=0.2, linewidth=0)
             panel.plot(rows["threshold"], rows["change"], "o-", color=f"C{colour}", label=label)
         base = own["estimate"].iloc[0]
-        panel.set_title(
-            f"change in {player} {first['player']}'s mean {outcome}, from {base:.3g}",
-            loc="left",
-            fontsize="medium",
-            parse_math=False,
-        )
+        title(panel, f"change in {player} {first['player']}'s mean {outcome}, from {base:.3g}")
         panel.set_xticks(sorted(set(own["threshold"])))
         panel.xaxis.set_inverted(True)
     for text in axes[0].legend(frameon=False).get_texts():

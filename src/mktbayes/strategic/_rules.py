@@ -11,8 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from mktbayes._errors import DataError, IdentificationWarning, warn
 from mktbayes._types import Floats
-from mktbayes.kernels import equilibrium
-from mktbayes.kernels._equilibrium import alpha_range
+from mktbayes.kernels import alpha_range, equilibrium
 from mktbayes.panel import column_names, with_constant
 from mktbayes.strategic._fit import StrategicFit
 from mktbayes.strategic._likelihood import mean_chances

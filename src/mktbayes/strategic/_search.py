@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from mktbayes._arguments import check_between, suggest, whole_number
 from mktbayes._types import Bools, Floats
-from mktbayes.kernels._equilibrium import alpha_range
+from mktbayes.kernels import alpha_range
 from mktbayes.strategic._likelihood import ALPHA, GAMMA, Likelihood
 from mktbayes.strategic._newton import Climb, maximise
 

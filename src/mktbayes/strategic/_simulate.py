@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_between, whole_number
+from mktbayes._arguments import check_between, generator, whole_number
 from mktbayes._types import Floats
 from mktbayes.kernels import equilibrium
 
@@ -58,7 +58,7 @@ def simulate(
     shape = stores, whole_number("brands", brands, least=2)
     check_between("alpha", alpha, -np.inf)
     check_between("gamma", gamma, -np.inf)
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    rng = generator(seed)
     now: dict[str, Any] = {
         name: np.zeros(shape) for name in ("ad", "display", "rival_ad", "rival_display")
     }

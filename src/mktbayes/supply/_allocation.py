@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from mktbayes._arguments import check_between
 from mktbayes._errors import IdentificationWarning, warn
 from mktbayes._types import Floats
-from mktbayes.results import panels
+from mktbayes.results import central_interval, panels, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ class Allocation:
             panel.set(xscale="log", yscale="log")
         panel.set_xlabel(f"observed {self.input}", parse_math=False)
         panel.set_ylabel(f"optimal {self.input}", parse_math=False)
-        panel.set_title(self._gain().capitalize(), loc="left", fontsize="medium")
+        title(panel, self._gain().capitalize())
         return panel
 
     def __repr__(self) -> str:
@@ -125,7 +125,7 @@ def allocate(
     columns = {"observed": observed, "optimal": optimal}
     columns |= {"observed_output": before.mean(axis=0), "optimal_output": after.mean(axis=0)}
     gains = (after - before).sum(axis=1)
-    ends = np.quantile(gains, [(1 - prob) / 2, (1 + prob) / 2]).tolist()
+    ends = [float(end) for end in central_interval(gains, prob)]
     method = "exact" if concave else "annealing"
     return Allocation(name, pd.DataFrame(columns, labels), gains.mean(), ends[0], ends[1], method)
 

@@ -9,11 +9,11 @@ import xarray as xr
 
 from mktbayes._arguments import check_choice, check_columns, column_list, numbered, truth_value
 from mktbayes._types import Bools, Floats
-from mktbayes.evidence._evidence import digest
+from mktbayes.evidence import digest
 from mktbayes.panel import Missing, Table, check_unique, read_numbers
-from mktbayes.results import Draws, symmetric
+from mktbayes.results import DRAW, Draws, symmetric
 from mktbayes.supply._fit import CobbDouglasFit
-from mktbayes.supply._model import Bound, SupplyModel, read_positive
+from mktbayes.supply._model import SupplyLabeller, SupplyModel, read_positive
 from mktbayes.supply._priors import CobbDouglasPriors
 from mktbayes.supply._production_layout import STORIES, ProductionLayout
 
@@ -89,8 +89,7 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
         found, coords = layout.parameters(draws), {"input": list(self.inputs)}
         cov = found.pop("allocation_cov", None)
         variables: dict[str, Any] = {
-            name: (("chain", "draw", "input")[: values.ndim], values)
-            for name, values in found.items()
+            name: ((*DRAW, "input")[: values.ndim], values) for name, values in found.items()
         }
         if cov is not None:
             variables["allocation_cov"] = symmetric("input", cov, "covariance")
@@ -101,5 +100,5 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
         by_name = 1 + np.argsort(self.inputs)
         return digest("output given inputs", values[:, [0, *by_name]])
 
-    def _make_fit(self, labeller: Bound, draws: Draws, **facts: Any) -> CobbDouglasFit:
+    def _make_fit(self, labeller: SupplyLabeller, draws: Draws, **facts: Any) -> CobbDouglasFit:
         return CobbDouglasFit(self, draws, labeller, **facts)

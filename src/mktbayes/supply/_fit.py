@@ -8,23 +8,22 @@ import numpy as np
 
 from mktbayes._arguments import check_between, check_choice, suggest, truth_value
 from mktbayes._types import Floats
-from mktbayes.evidence import Evidence, newton_raftery
-from mktbayes.evidence._estimators import ESTIMATORS
+from mktbayes.evidence import ESTIMATORS, Evidence, newton_raftery
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 from mktbayes.sampling import check_settings
 from mktbayes.supply._allocation import Allocation, Response, allocate
-from mktbayes.supply._model import Bound
+from mktbayes.supply._model import SupplyLabeller
 from mktbayes.supply._sampler import Layout, draw_points, log_demand, log_density
 
 
 class SupplyFit(Fit):
     """A `Fit` of `MonopolyPricing` or `CobbDouglas`, which can weigh its supply story."""
 
-    def __init__(self, model: Any, draws: Draws, bound: Bound, **facts: Any) -> None:
-        super().__init__(model, draws, bound, ["points"], **facts)
+    def __init__(self, model: Any, draws: Draws, labeller: SupplyLabeller, **facts: Any) -> None:
+        super().__init__(model, draws, labeller, ["points"], **facts)
         self._points = draws.posterior["points"].to_numpy()
-        self._layout, self._values = bound.layout, bound.values
-        self._of = model._subject(bound.values)
+        self._layout, self._values = labeller.layout, labeller.values
+        self._of = model._subject(labeller.values)
         self._supply_points: Floats | None = None
 
     def conditional_evidence(self, method: str = "bridge", *, cores: int | None = None) -> Evidence:
@@ -67,10 +66,13 @@ class SupplyFit(Fit):
 class CobbDouglasFit(SupplyFit):
     """A `SupplyFit` of `CobbDouglas`, which can also allocate a budget."""
 
-    def __init__(self, model: Any, draws: Draws, bound: Bound, **facts: Any) -> None:
-        super().__init__(model, draws, bound, **facts)
-        self._labels, self._log_inputs = bound.labels, bound.values[np.argsort(bound.rows), 1:]
-        self._sizes = model._sizes(bound.table)[np.sort(bound.rows)]
+    def __init__(self, model: Any, draws: Draws, labeller: SupplyLabeller, **facts: Any) -> None:
+        super().__init__(model, draws, labeller, **facts)
+        self._labels, self._log_inputs = (
+            labeller.labels,
+            labeller.values[np.argsort(labeller.rows), 1:],
+        )
+        self._sizes = model._sizes(labeller.table)[np.sort(labeller.rows)]
 
     def allocate(
         self,

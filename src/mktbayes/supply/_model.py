@@ -14,7 +14,7 @@ from mktbayes._errors import ConvergenceWarning, DataError, warn
 from mktbayes._estimator import Estimator
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.panel import Missing, Scaling, Table, read_numbers, resolve_missing
-from mktbayes.results import Fit, ess, r_hat
+from mktbayes.results import DRAW, Fit, ess, r_hat
 from mktbayes.sampling import check_settings
 from mktbayes.supply._sampler import Layout, SupplySampler, draw_points, log_demand
 
@@ -23,7 +23,7 @@ LEAST_ROWS = 3
 
 
 @dataclass(frozen=True)
-class Bound:
+class SupplyLabeller:
     """A model on its rows, which are sorted by their values so that their order cannot matter."""
 
     model: "SupplyModel[Any]"
@@ -47,7 +47,7 @@ class Bound:
         return labels
 
     def label_population(self, draws: Floats) -> xr.Dataset:
-        points = ("chain", "draw", "coordinate"), draws[..., : self.layout.size]
+        points = (*DRAW, "coordinate"), draws[..., : self.layout.size]
         return self.model._label(self.layout, draws).assign(points=points)
 
     def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
@@ -76,15 +76,15 @@ class SupplyModel(Estimator[FitType]):
     def _subject(self, values: Floats) -> str:
         """What the conditional evidence is a density of."""
 
-    def _prepare(self, table: Table) -> tuple[SupplySampler, Bound]:
-        bound = self._bind(table)
-        return SupplySampler.of(bound.layout), bound
+    def _prepare(self, table: Table) -> tuple[SupplySampler, SupplyLabeller]:
+        labeller = self._bind(table)
+        return SupplySampler.of(labeller.layout), labeller
 
-    def _bind(self, table: Table) -> Bound:
+    def _bind(self, table: Table) -> SupplyLabeller:
         values, rows = self._sorted(table)
         _check_rows(values, "The table")
         layout = self._lay_out(values, np.ones(len(rows), bool))
-        return Bound(self, layout, values, rows, table)
+        return SupplyLabeller(self, layout, values, rows, table)
 
     def _sorted(self, table: Table) -> tuple[Floats, Ints]:
         values = self._values(table)[table.rows]

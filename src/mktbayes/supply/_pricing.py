@@ -9,11 +9,11 @@ import xarray as xr
 
 from mktbayes._arguments import check_choice, check_columns, column_list, numbered
 from mktbayes._types import Bools, Floats
-from mktbayes.evidence._evidence import digest
+from mktbayes.evidence import digest
 from mktbayes.panel import Missing, Table, read_numbers
-from mktbayes.results import Draws
+from mktbayes.results import DRAW, Draws
 from mktbayes.supply._fit import SupplyFit
-from mktbayes.supply._model import Bound, SupplyModel, read_positive
+from mktbayes.supply._model import SupplyLabeller, SupplyModel, read_positive
 from mktbayes.supply._pricing_layout import STORIES, PricingLayout
 from mktbayes.supply._priors import PricingPriors
 
@@ -76,7 +76,7 @@ class MonopolyPricing(SupplyModel[SupplyFit]):
 
     def _label(self, layout: PricingLayout, draws: Floats) -> xr.Dataset:
         variables = {
-            name: (("chain", "draw", "control")[: values.ndim], values)
+            name: ((*DRAW, "control")[: values.ndim], values)
             for name, values in layout.parameters(draws).items()
         }
         return xr.Dataset(variables, {"control": list(self.controls)} if self.controls else None)
@@ -84,5 +84,5 @@ class MonopolyPricing(SupplyModel[SupplyFit]):
     def _subject(self, values: Floats) -> str:
         return digest("log quantity given price", values[:, :2])
 
-    def _make_fit(self, labeller: Bound, draws: Draws, **facts: Any) -> SupplyFit:
+    def _make_fit(self, labeller: SupplyLabeller, draws: Draws, **facts: Any) -> SupplyFit:
         return SupplyFit(self, draws, labeller, **facts)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from mktbayes._arguments import check_between
+from mktbayes._arguments import check_between, check_prior
 from mktbayes.priors import InverseWishart
 
 DIFFUSE = InverseWishart(scale=0.0005, extra_df=0)
@@ -55,5 +55,4 @@ class CobbDouglasPriors:
     def __post_init__(self) -> None:
         for entry in fields(self)[:-1]:
             check_between(entry.name, getattr(self, entry.name), 0)
-        if not isinstance(self.allocation_cov, InverseWishart):
-            raise TypeError("allocation_cov must be a mktbayes.priors.InverseWishart")
+        check_prior("allocation_cov", self.allocation_cov, InverseWishart)

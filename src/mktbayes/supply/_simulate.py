@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mktbayes._arguments import check_choice, whole_number
+from mktbayes._arguments import check_choice, generator, whole_number
 from mktbayes._types import Floats
 from mktbayes.supply._pricing_layout import STORIES
 
@@ -65,7 +65,7 @@ def simulate(
     supply = stories[1] if supply == "default" else supply
     check_choice("supply", supply, *stories)
     rows = (52 if pricing else 21) if rows is None else whole_number("rows", rows, least=1)
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    rng = generator(seed)
     return (_prices if pricing else _regions)(rng, supply, rows)
 
 

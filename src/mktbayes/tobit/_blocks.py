@@ -25,12 +25,12 @@ class Block(NamedTuple):
     level: Floats
 
 
-def with_outcome_terms(bound: TobitLabeller, table: Table) -> Bools:
+def with_outcome_terms(labeller: TobitLabeller, table: Table) -> Bools:
     """Which rows have them. A fit never reads them without a visit, so its table may lack some."""
     lenient = copy(table)
     lenient.kept, lenient.missing, lenient.dropped = table.kept.copy(), "drop", table.dropped.copy()
-    if bound.spec.outcome:
-        bound.spec.outcome.terms.screen(lenient, table.rows)
+    if labeller.spec.outcome:
+        labeller.spec.outcome.terms.screen(lenient, table.rows)
     reasons = " or ".join(lenient.dropped - table.dropped)
     table.warn(
         np.flatnonzero(table.kept & ~lenient.kept), reasons, "Their spending is not predicted."
@@ -38,13 +38,13 @@ def with_outcome_terms(bound: TobitLabeller, table: Table) -> Bools:
     return lenient.kept
 
 
-def evaluate(bound: TobitLabeller, table: Table, rows: Ints, complete: Bools) -> Designs:
+def evaluate(labeller: TobitLabeller, table: Table, rows: Ints, complete: Bools) -> Designs:
     """The outcome's terms are zero in rows that are not `complete`."""
-    selection = bound.spec.selection.terms.design(table, rows, like=bound.selection).values
-    outcome = np.zeros((len(rows), len(bound.outcome.names) if bound.outcome else 0))
-    if bound.spec.outcome and complete.any():
-        terms = bound.spec.outcome.terms
-        outcome[complete] = terms.design(table, rows[complete], like=bound.outcome).values
+    selection = labeller.spec.selection.terms.design(table, rows, like=labeller.selection).values
+    outcome = np.zeros((len(rows), len(labeller.outcome.names) if labeller.outcome else 0))
+    if labeller.spec.outcome and complete.any():
+        terms = labeller.spec.outcome.terms
+        outcome[complete] = terms.design(table, rows[complete], like=labeller.outcome).values
     return Designs(np.ascontiguousarray(selection), outcome)
 
 
@@ -62,10 +62,10 @@ def unit_blocks(draws: UnitDraws, unit: Ints) -> Iterator[tuple[slice, Ints, Int
 
 
 def blocks(
-    bound: TobitLabeller, draws: UnitDraws, rows: Rows, complete: Bools, chunk: slice
+    labeller: TobitLabeller, draws: UnitDraws, rows: Rows, complete: Bools, chunk: slice
 ) -> Iterator[Block]:
     position, store = rows.position[chunk], rows.store[chunk]
-    terms = evaluate(bound, rows.table, position, complete[position])
+    terms = evaluate(labeller, rows.table, position, complete[position])
     for run, units, place in unit_blocks(draws, rows.unit[chunk]):
         coef = draws.own(units)
         for part in slices(len(place), VALUES_A_BLOCK // draws.size):

@@ -18,7 +18,7 @@ STATISTICS = ("visit_rate", "spend", "revenue", "outcome_sd")
 
 
 def predictive_check(
-    bound: TobitLabeller,
+    labeller: TobitLabeller,
     draws: UnitDraws,
     rows: Rows,
     visit: Bools,
@@ -28,9 +28,9 @@ def predictive_check(
     cores: int,
 ) -> pd.DataFrame:
     """Each group lies within one store, so the errors' correlation across stores plays no part."""
-    complete = with_outcome_terms(bound, rows.table)
-    labels, group = _groups(bound, rows, by)
-    centre = draws.money.gain * float(bound.coefficients.response.centre[0])
+    complete = with_outcome_terms(labeller, rows.table)
+    labels, group = _groups(labeller, rows, by)
+    centre = draws.money.gain * float(labeller.coefficients.response.centre[0])
     own_sd = np.sqrt((draws.error_sd**2 - draws.shift**2).clip(0))
 
     def add(sums: Floats, at: slice, group: Ints, visit: Bools, outcome: Floats) -> None:
@@ -44,7 +44,7 @@ def predictive_check(
     def replicate(chunk: slice) -> tuple[Ints, Floats]:
         found, local = np.unique(group[chunk], return_inverse=True)
         sums, rng = np.zeros((4, len(found), draws.size)), draws.generator(1, chunk.start)
-        for at, _, utility, level in blocks(bound, draws, rows, complete, chunk):
+        for at, _, utility, level in blocks(labeller, draws, rows, complete, chunk):
             store, (pull, own) = rows.store[at], rng.standard_normal((2, *utility.shape))
             level += draws.shift[store] * pull + own_sd[store] * own
             add(
@@ -66,7 +66,7 @@ def predictive_check(
     # Terms are mostly missing for want of a visit, so the rows that have them are no fair sample.
     replicated[1:, np.unique(group[~complete[rows.position]])] = np.nan
     counts = np.bincount(group)[:, None]
-    names = STATISTICS if bound.outcome else STATISTICS[:1]
+    names = STATISTICS if labeller.outcome else STATISTICS[:1]
     own, others = (
         _statistics(sums, counts, draws.money.gain)[:, : len(names)].reshape(-1, sums.shape[-1])
         for sums in (seen, replicated)
@@ -79,8 +79,8 @@ def predictive_check(
     )
 
 
-def _groups(bound: TobitLabeller, rows: Rows, by: Sequence[str]) -> tuple[pd.DataFrame, Ints]:
-    keys = {"alternative": (rows.store, bound.stores)}
+def _groups(labeller: TobitLabeller, rows: Rows, by: Sequence[str]) -> tuple[pd.DataFrame, Ints]:
+    keys = {"alternative": (rows.store, labeller.stores)}
     keys |= {name: encode_key(rows.table, name, rows.position) for name in by}
     group = np.zeros(len(rows.store), int)
     for codes, labels in keys.values():

@@ -10,7 +10,7 @@ from mktbayes._arguments import column_list, suggest
 from mktbayes._errors import ConvergenceWarning, warn
 from mktbayes._threads import map_threads, slices
 from mktbayes._types import Floats, Ints
-from mktbayes.results import central_interval
+from mktbayes.results import DRAW, central_interval
 from mktbayes.tobit._blocks import VALUES_A_BLOCK, unit_blocks
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._states import Pairs, State
@@ -27,10 +27,10 @@ COMPONENTS = (
 )
 
 
-def check_regime(bound: TobitLabeller, regime: Any) -> tuple[str, ...]:
+def check_regime(labeller: TobitLabeller, regime: Any) -> tuple[str, ...]:
     names = tuple(dict.fromkeys(column_list("regime", regime)))
     for name in names:
-        if name not in (known := bound.spec.term_variables):
+        if name not in (known := labeller.spec.term_variables):
             raise ValueError(
                 f"regime has {name!r}, which no term uses. It takes columns, and finds their "
                 f"interactions itself. {suggest(str(name), known)}"
@@ -39,7 +39,7 @@ def check_regime(bound: TobitLabeller, regime: Any) -> tuple[str, ...]:
 
 
 def decompose(
-    bound: TobitLabeller,
+    labeller: TobitLabeller,
     draws: UnitDraws,
     pairs: Pairs,
     states: list[list[State]],
@@ -47,7 +47,7 @@ def decompose(
     cores: int,
 ) -> xr.DataArray:
     """Chain x draw x alternative x component, as means over each store's households."""
-    stores = len(bound.stores)
+    stores = len(labeller.stores)
     check_kinds(lags, [state.cells for row in states for state in row])
 
     def add_up(run: tuple[slice, Ints, Ints]) -> tuple[Floats, int]:
@@ -57,7 +57,7 @@ def decompose(
         for part in slices(len(place), VALUES_A_BLOCK // draws.size):
             own = np.arange(part.start, part.stop) + rows.start
             store = pairs.store[own]
-            index, failed = _indices(bound, draws, states, lags, coef, place[part], own, store)
+            index, failed = _indices(labeller, draws, states, lags, coef, place[part], own, store)
             np.add.at(sums, store, _parts(draws, index, store))
             unsettled += failed
         return sums, unsettled
@@ -76,24 +76,24 @@ def decompose(
             ConvergenceWarning,
         )
     count = np.bincount(pairs.store, minlength=stores)
-    shown = slice(None) if bound.outcome else slice(3, None)
+    shown = slice(None) if labeller.outcome else slice(3, None)
     means = total[count > 0, shown] / count[count > 0, None, None]
     shape = [len(labels) for labels in draws.coords.values()]
-    labels = {"alternative": bound.stores[count > 0].rename("alternative")}
+    labels = {"alternative": labeller.stores[count > 0].rename("alternative")}
     return xr.DataArray(
         np.moveaxis(means, -1, 0).reshape(*shape, *means.shape[:2]),
         draws.coords | labels | {"component": list(COMPONENTS[shown])},
-        ("chain", "draw", "alternative", "component"),
+        (*DRAW, "alternative", "component"),
         "change",
         {
             "unsettled_share": unsettled / (len(pairs.unit) * draws.size),
-            "alternative": bound.spec.alternative or "",
+            "alternative": labeller.spec.alternative or "",
         },
     )
 
 
 def _indices(
-    bound: TobitLabeller,
+    labeller: TobitLabeller,
     draws: UnitDraws,
     states: list[list[State]],
     lags: Lags,
@@ -109,14 +109,14 @@ def _indices(
     if lags:
         slopes = [
             coef[unit[:, None], draws.parts[2 * j + 1].start + np.array(feedback.columns, int)]
-            for j, feedback in enumerate(find_feedback(bound, lags))
+            for j, feedback in enumerate(find_feedback(labeller, lags))
         ]
         slopes[0] *= draws.factor[store, None]
         steady = np.empty_like(index)
         for j, state in enumerate(four):
             cells = state.cells.of(pairs)
             with np.errstate(all="ignore"):
-                steady[j], settled = settle(bound, draws, lags, cells, store, slopes, index[j])
+                steady[j], settled = settle(labeller, draws, lags, cells, store, slopes, index[j])
             failed |= ~settled
         index = np.where(failed, index, steady)
     return index.reshape(2, 2, *index.shape[1:]), int(failed.sum())

@@ -10,7 +10,7 @@ import xarray as xr
 from mktbayes._arguments import check_between, column_list
 from mktbayes._resources import resolve_cores
 from mktbayes.panel import Missing, has_column, resolve_missing
-from mktbayes.results import Draws, Fit
+from mktbayes.results import Fit
 from mktbayes.sampling import one_blas_thread
 from mktbayes.tobit import _check, _decompose, _predict
 from mktbayes.tobit._money import OutcomeScale, find_money
@@ -25,9 +25,7 @@ from mktbayes.tobit._unit_draws import Formula, UnitDraws
 class TobitFit(Fit):
     """A `Fit` of `MultivariateTobit` or `MultivariateProbit`, which predicts and decomposes."""
 
-    def __init__(self, model: Any, draws: Draws, bound: TobitLabeller, **facts: Any) -> None:
-        super().__init__(model, draws, bound, **facts)
-        self._bound = bound
+    _labeller: TobitLabeller
 
     def predict(
         self,
@@ -73,10 +71,10 @@ class TobitFit(Fit):
         check_between("prob", prob, 0, 1)
         data, missing = self._table(data), resolve_missing(missing, self.model.missing)
         with one_blas_thread():
-            rows = read_rows(self._bound, open_table(self._bound, data, missing, []), data)
+            rows = read_rows(self._labeller, open_table(self._labeller, data, missing, []), data)
             own = self._unit_draws(rows.households, outcome_scale, formula, draws, seed)
             rows.table.report_drops()
-            return _predict.predict(self._bound, own, rows, prob, resolve_cores(cores))
+            return _predict.predict(self._labeller, own, rows, prob, resolve_cores(cores))
 
     def predictive_check(
         self,
@@ -108,20 +106,22 @@ class TobitFit(Fit):
             As for `predict`.
         """
         check_between("prob", prob, 0, 1)
-        bound, fitted, data = self._bound, data is None, self._table(data)
-        by = [name for name in column_list("by", by) if name != bound.spec.alternative]
+        labeller, fitted, data = self._labeller, data is None, self._table(data)
+        by = [name for name in column_list("by", by) if name != labeller.spec.alternative]
         if fitted and (absent := [name for name in by if not has_column(data, name)]):
             raise ValueError(f"The fit keeps only its own columns. Pass data= with {absent[0]!r}.")
-        responses = [name for side, _ in bound.equations for name in side.response.variables]
+        responses = [name for side, _ in labeller.equations for name in side.response.variables]
         with one_blas_thread():
             missing = resolve_missing(missing, self.model.missing)
-            table = open_table(bound, data, missing, [*responses, *by])
+            table = open_table(labeller, data, missing, [*responses, *by])
             table.drop_missing(by, table.rows)
-            seen = read_responses(bound.spec, table, [])
-            rows = read_rows(bound, table, data)
+            seen = read_responses(labeller.spec, table, [])
+            rows = read_rows(labeller, table, data)
             own = self._unit_draws(rows.households, outcome_scale, "exact", draws, seed)
             table.report_drops()
-            return _check.predictive_check(bound, own, rows, *seen, by, prob, resolve_cores(cores))
+            return _check.predictive_check(
+                labeller, own, rows, *seen, by, prob, resolve_cores(cores)
+            )
 
     def decompose(
         self,
@@ -173,18 +173,20 @@ class TobitFit(Fit):
         missing: Missing | None = None,
     ) -> xr.DataArray:
         """The draws behind `decompose`, by chain, draw, alternative and component."""
-        bound, missing = self._bound, resolve_missing(missing, self.model.missing)
-        regime = _decompose.check_regime(bound, regime)
-        lags = check_lags(bound, lags, regime)
+        labeller, missing = self._labeller, resolve_missing(missing, self.model.missing)
+        regime = _decompose.check_regime(labeller, regime)
+        lags = check_lags(labeller, lags, regime)
         with one_blas_thread():
-            pairs, states = read_states(bound, {"before": before, "after": after}, regime, missing)
+            pairs, states = read_states(
+                labeller, {"before": before, "after": after}, regime, missing
+            )
             own = self._unit_draws(pairs.households, outcome_scale, formula, draws, seed)
-            return _decompose.decompose(bound, own, pairs, states, lags, resolve_cores(cores))
+            return _decompose.decompose(labeller, own, pairs, states, lags, resolve_cores(cores))
 
     def _table(self, data: Any) -> Any:
         if data is not None:
             return data
-        kept = self._bound.kept
+        kept = self._labeller.kept
         return self._data if kept.all() else self._data.iloc[np.flatnonzero(kept)]
 
     def _unit_draws(
@@ -195,6 +197,6 @@ class TobitFit(Fit):
         most: int,
         seed: int | None,
     ) -> UnitDraws:
-        outcome = self._bound.spec.outcome
+        outcome = self._labeller.spec.outcome
         money = find_money(outcome.response if outcome else None, scale)
-        return UnitDraws(self, self._bound, households, money, formula, most, seed)
+        return UnitDraws(self, self._labeller, households, money, formula, most, seed)

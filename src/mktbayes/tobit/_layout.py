@@ -12,10 +12,12 @@ import numpy as np
 
 from mktbayes._core import LANES, zero_lanes
 from mktbayes._types import Floats, Ints
-from mktbayes.sampling import find_blocks
+from mktbayes.panel import with_constant
+from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, starts
 from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._filing import Filing, file_by_pattern
 from mktbayes.tobit._observations import Observations
-from mktbayes.tobit._tabulated import Tabulated, tabulate
+from mktbayes.tobit._tabulated import UNTABULATED, Tabulated, tables_pay, tabulate
 
 STEPS_A_POOLED_BUNDLE = 128
 
@@ -35,11 +37,7 @@ class Layout:
     unit_at: Ints
     occasion_at: Ints  # step x lane, or -1
     pattern: Ints
-    run_length: Ints
-    residual_at: Ints
-    equation_at: Ints
-    pattern_count: Ints
-    first_group: Ints
+    filing: Filing
     tabulated: Tabulated
 
 
@@ -59,7 +57,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         out[step, lane] = values
         return out
 
-    first_slot = _starts(by_step(visits).max(axis=1))
+    first_slot = starts(by_step(visits).max(axis=1))
     row_step, row_lane = step[seen.occasion], lane[seen.occasion]
     spread = coefficients.applied(coefficients.terms).spread[np.argsort(coefficients.column)]
 
@@ -76,7 +74,7 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
     outcome_design = zero_lanes((first_slot[-1], len(spread) - stores - terms))
     outcome = zero_lanes((first_slot[-1],))
     if seen.outcome:
-        slot = first_slot[row_step[spends]] + _rank_within(seen.occasion[spends])
+        slot = first_slot[row_step[spends]] + rank_within(seen.occasion[spends])
         slot_lane = row_lane[spends]
         outcome_design[slot, seen.store[spends], slot_lane] = 1
         _fill(
@@ -90,15 +88,14 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         centre, size = coefficients.applied(coefficients.response)
         outcome[slot, slot_lane] = (seen.response - centre) / size
 
-    # Residuals are filed by pattern, four to a group.
-    count = np.bincount(pattern, minlength=len(equation_at))
-    first_group = _starts(-(-count // LANES))
-    rank = _rank_within(pattern)
-    group_size = equation_at.shape[1] * LANES
     patterns = by_step(pattern, np.int32)
-    ends = np.append(np.flatnonzero(np.diff(patterns, axis=0).any(axis=1)) + 1, steps)
+    first_bundle = find_blocks(first_step, coefficients.n_population)
+    tabulated = UNTABULATED
+    if tables_pay(side, len(spread), seen.outcome is not None):
+        designs = side, selection_design, outcome_design
+        tabulated = tabulate(*designs, first_step, first_slot, coefficients.column)
     return Layout(
-        first_bundle=find_blocks(first_step, coefficients.n_population),
+        first_bundle=first_bundle,
         first_step=first_step,
         first_slot=first_slot,
         selection_design=selection_design,
@@ -109,12 +106,8 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         unit_at=unit_at,
         occasion_at=by_step(np.arange(len(step)) + 1) - 1,
         pattern=patterns,
-        run_length=np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(steps),
-        residual_at=by_step((first_group[pattern] + rank // LANES) * group_size + rank % LANES),
-        equation_at=equation_at,
-        pattern_count=count.astype(np.int64),
-        first_group=first_group,
-        tabulated=tabulate(selection_design, side, first_step),
+        filing=file_by_pattern(patterns, side, equation_at, len(first_bundle) - 1),
+        tabulated=tabulated,
     )
 
 
@@ -142,11 +135,10 @@ def _place_by_unit(
     unit[seen.occasion] = seen.unit
     length = np.bincount(unit)
     order = np.lexsort([-np.bincount(unit, visits), -length])
-    unit_at = np.full((-(-len(order) // LANES), LANES), -1, dtype=np.int64)
-    unit_at.flat[: len(order)] = order
-    first_step = _starts(length[unit_at[:, 0]])
+    unit_at = bundle_units(order)
+    first_step = starts(length[unit_at[:, 0]])
     bundle, lane = np.divmod(np.argsort(order)[unit], LANES)
-    return first_step[bundle] + _rank_within(unit, -visits, pattern), lane, first_step, unit_at
+    return first_step[bundle] + rank_within(unit, -visits, pattern), lane, first_step, unit_at
 
 
 def _place_pooled(pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints]:
@@ -161,10 +153,8 @@ def _moderators_by_bundle(seen: Observations, coefficients: Coefficients, unit_a
     if not coefficients.n_random:
         return np.ones((len(unit_at), 1, LANES))
     spread = coefficients.applied(coefficients.moderators).spread
-    traits = np.zeros((len(seen.units) + 1, 1 + len(spread)))  # the last row is for empty lanes
-    traits[:-1, 0] = 1
-    traits[:-1, 1:] = (seen.moderators.values - coefficients.moderators.centre) / spread
-    return np.ascontiguousarray(traits[unit_at].transpose(0, 2, 1))
+    traits = (seen.moderators.values - coefficients.moderators.centre) / spread
+    return by_lane(with_constant(traits), unit_at)
 
 
 def _fill(
@@ -172,15 +162,3 @@ def _fill(
 ) -> None:
     design[row, first:, lane] = values
     design[:, first:] /= spread[:, None]
-
-
-def _starts(lengths: Ints) -> Ints:
-    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
-
-
-def _rank_within(group: Ints, *by: Ints) -> Ints:
-    """Each element's place in its group, in the order of `by` and then of position."""
-    order = np.lexsort([*by[::-1], group])
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(order)) - _starts(np.bincount(group))[group[order]]
-    return rank

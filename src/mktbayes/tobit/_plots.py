@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes.results import panels
+from mktbayes.results import panels, title, zero_line
 from mktbayes.tobit._decompose import COMPONENTS
 
 GAIN, LOSS, TOTAL = "#4477aa", "#cc6633", "0.45"
@@ -28,12 +28,7 @@ def plot_waterfall(parts: pd.DataFrame, *, ax: Any = None) -> "np.ndarray[Any, A
     axes = panels(ax, len(stores), 1.8 if spends else 1.2)
     for panel, store in zip(axes, stores, strict=True):
         _waterfall(panel, parts.xs(store, level="alternative"))
-        panel.set_title(
-            f"{parts.attrs.get('alternative') or 'alternative'}: {store}",
-            loc="left",
-            fontsize="medium",
-            parse_math=False,
-        )
+        title(panel, f"{parts.attrs.get('alternative') or 'alternative'}: {store}")
     what = "revenue" if spends else "probability of a visit"
     level = f", with {100 * parts.attrs['prob']:g}% intervals" if "prob" in parts.attrs else ""
     axes[-1].set_xlabel(f"change in {what} for a unit in a period{level}")
@@ -43,7 +38,7 @@ def plot_waterfall(parts: pd.DataFrame, *, ax: Any = None) -> "np.ndarray[Any, A
 def _waterfall(panel: Any, parts: Any) -> None:
     mean, total = parts["mean"].to_numpy(), np.asarray(parts.index == "total")
     start, places = np.where(total, 0, np.cumsum(mean) - mean), np.arange(len(mean))
-    panel.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    zero_line(panel.axvline)
     colours = np.where(total, TOTAL, np.where(mean < 0, LOSS, GAIN))
     for bar in panel.barh(places, mean, 0.65, start, color=colours):
         bar.sticky_edges.x.clear()

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mktbayes._threads import map_threads
 from mktbayes._types import Floats
-from mktbayes.results import central_interval
+from mktbayes.results import central_interval, with_keys
 from mktbayes.tobit._blocks import Block, blocks, chunks, unit_blocks, with_outcome_terms
 from mktbayes.tobit._result import TobitLabeller
 from mktbayes.tobit._rows import Rows
@@ -15,15 +15,15 @@ QUANTITIES = ("probability", "spend", "revenue")
 
 
 def predict(
-    bound: TobitLabeller, draws: UnitDraws, rows: Rows, prob: float, cores: int
+    labeller: TobitLabeller, draws: UnitDraws, rows: Rows, prob: float, cores: int
 ) -> pd.DataFrame:
-    table, quantities = rows.table, QUANTITIES if bound.outcome else QUANTITIES[:1]
-    complete = with_outcome_terms(bound, table)
+    table, quantities = rows.table, QUANTITIES if labeller.outcome else QUANTITIES[:1]
+    complete = with_outcome_terms(labeller, table)
     out = np.empty((len(quantities), 3, len(rows.position)))
     place = np.cumsum(table.kept)[rows.position] - 1
 
     def fill(chunk: slice) -> None:
-        for block in blocks(bound, draws, rows, complete, chunk):
+        for block in blocks(labeller, draws, rows, complete, chunk):
             at = place[block.rows]
             probability, spend = draws.expect(block.utility, block.level, rows.store[block.rows])
             means = _means(probability, spend)
@@ -35,10 +35,10 @@ def predict(
     map_threads(fill, chunks(rows), cores)
     out[1:, :, ~complete[table.kept]] = np.nan
     names = [f"{name}{end}" for name in quantities for end in ("", "_low", "_high")]
-    keys = table.key_frame(table.rows).rename(columns={name: f"{name}_key" for name in names})
-    keys = keys.drop(columns=[name for name in keys if name in keys.index.names])
+    keys = table.key_frame(table.rows)
+    keys = keys.drop(columns=[key for key in keys if key in keys.index.names and key not in names])
     values = pd.DataFrame(out.reshape(len(names), -1).T, keys.index, names, copy=False)
-    return pd.concat([keys, values], axis=1)
+    return with_keys(keys, values)
 
 
 def _means(probability: Floats, spend: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between
+from mktbayes._arguments import check_between, check_prior, truth_value
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 
 WEAK = HalfT()
@@ -42,13 +42,11 @@ class Priors:
     def __post_init__(self) -> None:
         check_between("intercept_sd", self.intercept_sd, 0)
         check_between("coef_sd", self.coef_sd, 0)
-        if not isinstance(self.error_cov, LKJ | HalfT | InverseWishart | None):
-            raise TypeError("error_cov must be a mktbayes.priors.LKJ, HalfT or InverseWishart")
+        if self.error_cov is not None:
+            check_prior("error_cov", self.error_cov, LKJ, HalfT, InverseWishart)
         for name in ("intercept_cov", "coef_cov"):
-            if not isinstance(getattr(self, name), HalfT | InverseWishart):
-                raise TypeError(f"{name} must be a mktbayes.priors.HalfT or InverseWishart")
-        if not isinstance(self.scaled, bool):
-            raise TypeError(f"scaled must be True or False, not {self.scaled!r}")
+            check_prior(name, getattr(self, name), HalfT, InverseWishart)
+        truth_value("scaled", self.scaled)
 
     @classmethod
     def paper(cls) -> "Priors":

@@ -17,7 +17,7 @@ from mktbayes.panel import (
     find_calendar,
     find_redundant,
     read_numbers,
-    standard,
+    self_standardised,
 )
 from mktbayes.regression import Cov, Estimates, SeriesEstimates, check_cov, count_moments
 
@@ -128,7 +128,7 @@ def reaction_functions(
             terms = {name: logs[used, k, j] for name, (k, j) in zip(names, sources, strict=True)}
             design = seasons.design(table, row_at[whole, own])
             extra = design.values[used[whole]]
-            scaled = standard(extra)
+            scaled = self_standardised(extra)
             idle = {j - 1 for j, _ in find_redundant(scaled.T @ scaled)}
             terms |= {name: extra[:, j] for j, name in enumerate(design.names) if j not in idle}
             times = table.take(time, row_at[used, own]).rename(time)

@@ -9,11 +9,9 @@ import xarray as xr
 
 from mktbayes._types import Bools, Floats, Ints
 from mktbayes.panel import Design, Equation, Expression, Scaling
-from mktbayes.results import Variables, symmetric, unpack_lower
+from mktbayes.results import DRAW, Variables, symmetric, triangle, unpack_lower
 from mktbayes.tobit._coefficients import Coefficients
 from mktbayes.tobit._specification import Specification
-
-DRAW = ("chain", "draw")
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class TobitLabeller:
         coef = self.coefficients
         n, random, equations = len(coef.names), coef.n_random, coef.n_intercepts
         sizes = [equations, min(equations, random), max(random - equations, 0)]
-        cuts = np.cumsum([n, coef.n_population - n, *(k * (k + 1) // 2 for k in sizes[:2])])
+        cuts = np.cumsum([n, coef.n_population - n, *(triangle(k) for k in sizes[:2])])
         means, shifts, *packed = np.split(draws, cuts, axis=-1)
         errors, intercept_cov, coef_cov = map(unpack_lower, packed, sizes)
 

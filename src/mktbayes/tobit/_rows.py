@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 from mktbayes._arguments import suggest
-from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
-from mktbayes.panel import Missing, Table, encode_key, find_known, has_column, unit_rows
+from mktbayes.panel import (
+    Missing,
+    Table,
+    encode_key,
+    find_known,
+    has_column,
+    screen_moderators,
+    unit_rows,
+)
 from mktbayes.tobit._result import TobitLabeller
 
 
@@ -30,9 +37,9 @@ class Rows:
     households: Households
 
 
-def open_table(bound: TobitLabeller, data: Any, missing: Missing, extra: Iterable[str]) -> Table:
+def open_table(labeller: TobitLabeller, data: Any, missing: Missing, extra: Iterable[str]) -> Table:
     """With the keys that the table has. Only those that choose coefficients are required."""
-    spec = bound.spec
+    spec = labeller.spec
     needed = [spec.alternative, *[spec.unit] * (spec.random is not None)]
     keys = [key for key in spec.keys if key in needed or has_column(data, key)]
     table = Table(data, keys, [*spec.term_variables, *extra], missing)
@@ -41,57 +48,44 @@ def open_table(bound: TobitLabeller, data: Any, missing: Missing, extra: Iterabl
     return table
 
 
-def read_rows(bound: TobitLabeller, table: Table, data: Any) -> Rows:
+def read_rows(labeller: TobitLabeller, table: Table, data: Any) -> Rows:
     """`data` is the table's source, which has the moderators if any household is new."""
-    spec = bound.spec
+    spec = labeller.spec
     if spec.random is None or spec.unit is None:
         rows = table.rows
         everyone = Households(np.zeros(1, int), np.zeros((1, 0)))
-        return Rows(table, rows, np.zeros(len(rows), int), _stores(bound, table, rows), everyone)
+        return Rows(table, rows, np.zeros(len(rows), int), _stores(labeller, table, rows), everyone)
 
-    _screen_moderators(bound, table, data, spec.unit)
     rows = table.rows
     unit, labels = encode_key(table, spec.unit, rows)
-    known = find_known(bound.units, labels)
-    traits = np.zeros((len(labels), len(bound.moderators.names)))
+    known = find_known(labeller.units, labels)
+    screen_moderators(table, data, spec.moderators, spec.unit, rows[known[unit] < 0])
+    if not (kept := table.kept[rows]).all():
+        left, unit = np.unique(unit[kept], return_inverse=True)
+        rows, known = rows[kept], known[left]
+    traits = np.zeros((len(known), len(labeller.moderators.names)))
     if traits.size and (new := known[unit] < 0).any():
         remedy = "A moderator is a fixed trait: give each household one value."
         number = np.unique(unit[new], return_inverse=True)[1]
         first = unit_rows(table, spec.moderators.variables, rows[new], number, remedy)
-        values = spec.moderators.design(table, first, like=bound.moderators).values
-        traits[known < 0] = values - bound.coefficients.moderators.centre
-    store = _stores(bound, table, rows)
+        values = spec.moderators.design(table, first, like=labeller.moderators).values
+        traits[known < 0] = values - labeller.coefficients.moderators.centre
+    store = _stores(labeller, table, rows)
     order = np.argsort(unit, kind="stable")
     return Rows(table, rows[order], unit[order], store[order], Households(known, traits))
 
 
-def _screen_moderators(bound: TobitLabeller, table: Table, data: Any, key: str) -> None:
-    moderators, rows = bound.spec.moderators, table.rows
-    if not moderators.variables:
-        return
-    unit, labels = encode_key(table, key, rows)
-    new = find_known(bound.units, labels)[unit] < 0
-    if new.any():
-        try:
-            table.columns |= Table(data, [], moderators.variables, table.missing).columns
-        except DataError as error:
-            raise DataError(
-                f"{key}={labels[unit[new][0]]} is new, and so needs its moderators. {error}"
-            ) from None
-        moderators.screen(table, rows[new], " for a new unit")
-
-
-def _stores(bound: TobitLabeller, table: Table, rows: Ints) -> Ints:
-    key = bound.spec.alternative
+def _stores(labeller: TobitLabeller, table: Table, rows: Ints) -> Ints:
+    key = labeller.spec.alternative
     if key is None:
         return np.zeros(len(rows), int)
     code, labels = encode_key(table, key, rows)
-    store = find_known(bound.stores, labels)[code]
+    store = find_known(labeller.stores, labels)[code]
     if (unknown := store < 0).any():
         label = str(labels[code[unknown][0]])
         table.reject(
             rows[unknown],
             f"The fit does not know {key}={label}. It has no intercepts for such a {key}",
-            f"Leave those rows out, or fit again with them. {suggest(label, bound.stores)}",
+            f"Leave those rows out, or fit again with them. {suggest(label, labeller.stores)}",
         )
     return store

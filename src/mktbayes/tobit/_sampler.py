@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from mktbayes import _core
 from mktbayes._types import Floats, Ints
 from mktbayes.priors import LKJ, HalfT, InverseWishart
+from mktbayes.results import triangle
 from mktbayes.sampling import (
     CovariancePrior,
     Kernel,
@@ -19,6 +20,7 @@ from mktbayes.sampling import (
     start_covariance,
 )
 from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._effort import Effort, choose_effort
 from mktbayes.tobit._layout import Layout, lay_out
 from mktbayes.tobit._observations import Observations
 from mktbayes.tobit._priors import Priors
@@ -36,7 +38,7 @@ class TobitSampler:
     slope_prior: CovariancePrior
     column_of: Ints
     scale_of: Ints
-    error_updates: int
+    effort: Effort
 
     @property
     def n_streams(self) -> int:
@@ -45,7 +47,7 @@ class TobitSampler:
     @property
     def n_population_values(self) -> int:
         sizes = [len(p.rate) for p in (self.error_prior, self.intercept_prior, self.slope_prior)]
-        return self.coefficients.n_population + sum(size * (size + 1) // 2 for size in sizes)
+        return self.coefficients.n_population + sum(triangle(size) for size in sizes)
 
     @property
     def n_unit_values(self) -> int:
@@ -106,7 +108,7 @@ def make_sampler(
         slope_prior=covariance_prior(priors.coef_cov, random - intercepts),
         column_of=coefficients.column.astype(np.int32),
         scale_of=scale_of[:random].astype(np.int32),
-        error_updates=_error_updates(layout, len(coefficients.names)),
+        effort=choose_effort(layout, len(coefficients.names), held),
     )
 
 
@@ -119,17 +121,3 @@ def _prior_precision(coefficients: Coefficients, priors: Priors) -> Floats:
     shifts = centred[: coefficients.n_random, : coefficients.n_random] / priors.coef_sd
     blocks = [means.T @ means] + [shifts.T @ shifts] * len(coefficients.moderator_names)
     return np.ascontiguousarray(block_diag(*blocks))
-
-
-def _error_updates(layout: Layout, n_coef: int) -> int:
-    """How often a sweep fills in the unseen errors and redraws their covariance.
-
-    Each repeat undoes some of the drag of the filling in, so repeat while they cost little beside
-    the pass over the data. The costs are rough counts, never timings, which would vary the draws.
-    """
-    patterns, equations = layout.equation_at.shape
-    if (layout.equation_at[1:] >= 0).all():
-        return 1
-    one_update = (patterns + 2) * equations * (20 + 3 * equations)
-    one_pass = len(layout.side) * equations * (20 + n_coef + n_coef**2 / 16)
-    return int(np.clip(0.1 * one_pass / one_update, 1, 30))

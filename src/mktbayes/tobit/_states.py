@@ -61,39 +61,42 @@ class State:
 
 
 def read_states(
-    bound: TobitLabeller, tables: Mapping[str, Any], regime: Sequence[str], missing: Missing
+    labeller: TobitLabeller, tables: Mapping[str, Any], regime: Sequence[str], missing: Missing
 ) -> tuple[Pairs, list[list[State]]]:
     """State [i][j] has table i's variables and table j's regime."""
-    sides = [_read(bound, name, data, missing) for name, data in tables.items()]
-    pairs, numbers = _match(bound, sides)
-    variables = [name for name in bound.spec.term_variables if name not in regime]
+    sides = [_read(labeller, name, data, missing) for name, data in tables.items()]
+    pairs, numbers = _match(labeller, sides)
+    variables = [name for name in labeller.spec.term_variables if name not in regime]
     means, regimes = (
-        [_cells(bound, rows, pair, names) for rows, pair in zip(sides, numbers, strict=True)]
+        [_cells(labeller, rows, pair, names) for rows, pair in zip(sides, numbers, strict=True)]
         for names in (variables, regime)
     )
-    return pairs, [[_state(bound, own.cross(other)) for other in regimes] for own in means]
+    return pairs, [[_state(labeller, own.cross(other)) for other in regimes] for own in means]
 
 
-def _read(bound: TobitLabeller, name: str, data: Any, missing: Missing) -> Rows:
+def _read(labeller: TobitLabeller, name: str, data: Any, missing: Missing) -> Rows:
     try:
-        table = open_table(bound, data, missing, [])
-        table.drop_missing([key for key in table.keys if key == bound.spec.unit], table.rows)
-        if bound.spec.outcome:
-            _fill_unread(bound, table)
-            bound.spec.outcome.terms.screen(table, table.rows)
-        rows = read_rows(bound, table, data)
+        table = open_table(labeller, data, missing, [])
+        table.drop_missing([key for key in table.keys if key == labeller.spec.unit], table.rows)
+        if labeller.spec.outcome:
+            _fill_unread(labeller, table)
+            labeller.spec.outcome.terms.screen(table, table.rows)
+        rows = read_rows(labeller, table, data)
     except DataError as error:
         raise DataError(f"In {name}: {error}") from None
     table.report_drops()
     return rows
 
 
-def _fill_unread(bound: TobitLabeller, table: Table) -> None:
+def _fill_unread(labeller: TobitLabeller, table: Table) -> None:
     """The outcome's own variables may be missing without a visit. Dropping those rows would leave
     the selection's averaged over visits alone, so they take their pair's mean."""
-    spec = bound.spec
+    spec = labeller.spec
     keys = [table.columns[key][table.kept] for key in table.keys if key != spec.time]
-    for name in set(spec.term_variables) - {*spec.selection.terms.variables, *bound.label_columns}:
+    for name in set(spec.term_variables) - {
+        *spec.selection.terms.variables,
+        *labeller.label_columns,
+    }:
         column = table.columns[name]
         if column.dtype.kind in "iuf" and column.isna().any():
             own = column[table.kept].astype(float)
@@ -101,9 +104,9 @@ def _fill_unread(bound: TobitLabeller, table: Table) -> None:
             table.columns[name] = column.astype(float).fillna(means)
 
 
-def _match(bound: TobitLabeller, sides: list[Rows]) -> tuple[Pairs, list[Ints]]:
+def _match(labeller: TobitLabeller, sides: list[Rows]) -> tuple[Pairs, list[Ints]]:
     """The pairs, and in each table each row's pair, or -1."""
-    key, stores = bound.spec.unit, len(bound.stores)
+    key, stores = labeller.spec.unit, len(labeller.stores)
     owners = [np.zeros(len(rows.store), int) for rows in sides]
     if key is not None and all(key in rows.table.keys for rows in sides):
         found = [pd.factorize(rows.table.take(key, rows.position), sort=False) for rows in sides]
@@ -130,12 +133,12 @@ def _match(bound: TobitLabeller, sides: list[Rows]) -> tuple[Pairs, list[Ints]]:
     return Pairs(rows.unit[row], rows.store[row], rows.households), numbers
 
 
-def _cells(bound: TobitLabeller, rows: Rows, pair: Ints, names: Sequence[str]) -> Cells:
+def _cells(labeller: TobitLabeller, rows: Rows, pair: Ints, names: Sequence[str]) -> Cells:
     table, position, pair = rows.table, rows.position[pair >= 0], pair[pair >= 0]
     count, cell, means, labelled = np.bincount(pair), pair, {}, {}
     for name in names:
         column = widen(table.take(name, position))
-        if column.dtype.kind in "iuf" and name not in bound.label_columns:
+        if column.dtype.kind in "iuf" and name not in labeller.label_columns:
             # About a value of the pair's own, so that a constant comes through unrounded.
             values, base = column.to_numpy(float), np.full(len(count), np.inf)
             np.minimum.at(base, pair, values)
@@ -151,7 +154,7 @@ def _cells(bound: TobitLabeller, rows: Rows, pair: Ints, names: Sequence[str]) -
     return Cells(pair[first], size / count[pair[first]], pd.DataFrame(columns, range(len(first))))
 
 
-def _state(bound: TobitLabeller, cells: Cells) -> State:
-    table = Table(cells.columns, [], bound.spec.term_variables, "raise")
-    terms = evaluate(bound, table, table.rows, table.kept)
+def _state(labeller: TobitLabeller, cells: Cells) -> State:
+    table = Table(cells.columns, [], labeller.spec.term_variables, "raise")
+    terms = evaluate(labeller, table, table.rows, table.kept)
     return State(cells, Designs(*map(cells.average, terms)))

@@ -19,19 +19,19 @@ MOST_PERIODS = 1000
 TOLERANCE = 1e-9
 
 
-def check_lags(bound: TobitLabeller, lags: Lags | None, regime: tuple[str, ...]) -> Lags:
+def check_lags(labeller: TobitLabeller, lags: Lags | None, regime: tuple[str, ...]) -> Lags:
     if not isinstance(lags, Mapping | None):
         raise TypeError('lags must be a dict, such as {"visit_lag1": ("visit", 1)}')
     for name, entry in (lags or {}).items():
-        if name not in (known := bound.spec.term_variables):
+        if name not in (known := labeller.spec.term_variables):
             raise ValueError(f"lags has {name!r}, which no term uses. {suggest(name, known)}")
         if name in regime:
             raise ValueError(f"{name!r} cannot be both in regime and in lags.")
         if not isinstance(entry, tuple | list) or len(entry) != 2:
             raise TypeError(f'lags[{name!r}] must be a pair, such as ("visit", 1), not {entry!r}')
-        check_choice(f"lags[{name!r}][0]", entry[0], "visit", *["revenue"] * bool(bound.outcome))
+        check_choice(f"lags[{name!r}][0]", entry[0], "visit", *["revenue"] * bool(labeller.outcome))
         whole_number(f"lags[{name!r}][1]", entry[1], least=1)
-        if name in bound.label_columns:
+        if name in labeller.label_columns:
             raise ValueError(
                 f"The formulas use {name!r} as a label or in a comparison, so a prediction cannot "
                 "stand in for it. Fit it as a number."
@@ -53,9 +53,9 @@ class Feedback(NamedTuple):
     variables: list[str]
 
 
-def find_feedback(bound: TobitLabeller, lags: Lags) -> list[Feedback]:
+def find_feedback(labeller: TobitLabeller, lags: Lags) -> list[Feedback]:
     found = []
-    for equation, design in bound.equations:
+    for equation, design in labeller.equations:
         reads = [equation.terms.variables_of(term) for term in design.terms]
         columns = [j for j, names in enumerate(reads) if set(names) & set(lags)]
         found.append(Feedback(columns, list(dict.fromkeys(n for j in columns for n in reads[j]))))
@@ -63,7 +63,7 @@ def find_feedback(bound: TobitLabeller, lags: Lags) -> list[Feedback]:
 
 
 def settle(
-    bound: TobitLabeller,
+    labeller: TobitLabeller,
     draws: UnitDraws,
     lags: Lags,
     cells: Cells,
@@ -76,7 +76,7 @@ def settle(
     `slopes` are each equation's, pair x feedback column x draw. `observed` are the indices at the
     table's own lags, where the path starts.
     """
-    feedback, pairs = find_feedback(bound, lags), np.unique(cells.pair)
+    feedback, pairs = find_feedback(labeller, lags), np.unique(cells.pair)
     depth = max(k for _, k in lags.values())
 
     def pull(active: Ints, values: Mapping[str, Floats]) -> Floats:
@@ -92,7 +92,9 @@ def settle(
                     else own.columns[name].array.repeat(width)
                     for name in variables
                 }
-                terms = bound.equations[j][1].columns_for(pd.DataFrame(frame, copy=False), columns)
+                terms = labeller.equations[j][1].columns_for(
+                    pd.DataFrame(frame, copy=False), columns
+                )
                 terms = own.average(terms.reshape(len(pair), width, len(columns)))
                 for k in range(len(columns)):
                     out[j] += terms[..., k] * slopes[j][active, k]

@@ -45,7 +45,7 @@ class UnitDraws:
     def __init__(
         self,
         fit: Fit,
-        bound: TobitLabeller,
+        labeller: TobitLabeller,
         households: Households,
         money: Money,
         formula: Formula,
@@ -53,12 +53,12 @@ class UnitDraws:
         seed: int | None,
     ) -> None:
         check_choice("formula", formula, "exact", "paper")
-        self.households, self.money, self._bound = households, money, bound
+        self.households, self.money, self._labeller = households, money, labeller
         self.seed = fit.seed if seed is None else whole_number("seed", seed, least=0)
-        self._units, posterior = _choose_draws(fit, bound, households, most)
+        self._units, posterior = _choose_draws(fit, labeller, households, most)
         self.coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
         self.size = posterior.sizes["chain"] * posterior.sizes["draw"]
-        stores = len(bound.stores)
+        stores = len(labeller.stores)
 
         def by_draw(name: str, count: int = 0, absent: float = 0) -> Floats:
             if name not in posterior:
@@ -74,13 +74,13 @@ class UnitDraws:
         self.factor = by_draw("selection_coef_factor", stores, 1)
         self.error_sd = by_draw("error_sd", stores) * money.gain
         self.shift = np.zeros_like(self.error_sd)  # the covariance of a store's two errors
-        if bound.outcome and formula == "exact":
+        if labeller.outcome and formula == "exact":
             own = np.arange(stores)
             self.shift = self.error_sd * flat(posterior["error_corr"])[:, own, stores + own].T
         self._spreads = [self._spread(posterior, name) for name in ("intercept", "coef")]
 
     def _spread(self, posterior: xr.Dataset, name: str) -> Spread:
-        columns = self._bound.columns_of(name)
+        columns = self._labeller.columns_of(name)
         cov = np.zeros((self.size, 0, 0))
         moderation = np.zeros((len(columns), self.size, self.households.traits.shape[1]))
         gain = self._gain[columns]
@@ -107,7 +107,7 @@ class UnitDraws:
         out, known = self.means(units), self.households.known[units]
         fitted = np.flatnonzero(known >= 0)
         for name in self._units.data_vars if len(fitted) else ():
-            columns = self._bound.columns_of(str(name))
+            columns = self._labeller.columns_of(str(name))
             values = self._units[name].to_numpy()[:, :, known[fitted]]
             values = values.reshape(self.size, len(fitted), -1) * self._gain[columns]
             out[fitted[:, None], columns] = values.transpose(1, 2, 0)
@@ -129,7 +129,7 @@ class UnitDraws:
             own = coef[unit[start]]
             np.matmul(terms.selection[start:end], own[self.parts[1]], out=utility[start:end])
             np.matmul(terms.outcome[start:end], own[self.parts[3]], out=level[start:end])
-        if self._bound.rescale:
+        if self._labeller.rescale:
             utility *= self.factor[store]
         utility += coef[unit, store]
         level += coef[unit, self.parts[2].start + store]
@@ -158,7 +158,7 @@ class UnitDraws:
         mine = len(intercepts.columns) - stores + store  # the outcome's come first
         sd = np.sqrt(1 + intercepts.cov[:, mine, mine].T + factor**2 * covariance(visit, visit))
         shift = self.shift[store]
-        if self._bound.outcome:
+        if self._labeller.outcome:
             shift = shift + intercepts.cov[:, store, mine].T + factor * covariance(visit, spend)
         if self.money.logged:
             variance = intercepts.cov[:, store, store].T + covariance(spend, spend)
@@ -173,18 +173,18 @@ class UnitDraws:
 
 
 def _choose_draws(
-    fit: Fit, bound: TobitLabeller, households: Households, most: int
+    fit: Fit, labeller: TobitLabeller, households: Households, most: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The units' and the population's, evenly spaced: at most `most`, but one for each chain."""
     each = max(1, whole_number("draws", most, least=1) // fit.posterior.sizes["chain"])
     units, posterior = xr.Dataset(), fit.posterior
-    if bound.coefficients.n_random and fit.units.sizes["draw"]:
+    if labeller.coefficients.n_random and fit.units.sizes["draw"]:
         units = fit.units.isel(draw=slice(None, None, -(-fit.units.sizes["draw"] // each)))
         return units, posterior.sel(draw=units["draw"])
-    if bound.coefficients.n_random and (households.known >= 0).any():
+    if labeller.coefficients.n_random and (households.known >= 0).any():
         raise ValueError(
-            f"{bound.units.name}={bound.units[households.known.max()]} is in the fit, which kept "
-            "no draws of the units' own parameters. Fit again with unit_draws= above zero. Units "
-            "with new labels can be predicted without them, from the population."
+            f"{labeller.units.name}={labeller.units[households.known.max()]} is in the fit, which "
+            "kept no draws of the units' own parameters. Fit again with unit_draws= above zero. "
+            "Units with new labels can be predicted without them, from the population."
         )
     return units, posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // each)))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, multigammaln
 
 from mktbayes._types import Floats
-from mktbayes.sampling import CovariancePrior
+from mktbayes.sampling._covariance import CovariancePrior
 
 
 def free_covariance(cov: Floats) -> Floats:

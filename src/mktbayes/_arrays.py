@@ -1,4 +1,4 @@
-"""Checks on the arrays that kernels are given."""
+"""Checks on arrays that are given as arguments."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
