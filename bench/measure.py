@@ -27,7 +27,7 @@ from mktbayes.sampling._run import _Team
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
-SWEEPS, WARM_UP = 40_000, 1000
+SWEEPS, WARM_UP = 20_000, 1000
 ONE_CHAIN = {"chains": 1, "cores": 1, "seed": 1, "progress": False}
 
 
@@ -47,12 +47,12 @@ def truncated_normal(n=2_000_000):
     return dict(zip(contenders, np.min(rounds, axis=0) * 1e9 / n, strict=True))
 
 
-def one_chain(model, data, seed):
+def one_chain(model, data, seed, sweeps=SWEEPS):
     """The whole of `fit` is on the clock: checks, warm-up, labelling and diagnostics."""
     began = time.process_time()
     fit = model.fit(
         data,
-        draws=SWEEPS - WARM_UP,
+        draws=sweeps - WARM_UP,
         tune=WARM_UP,
         chains=1,
         cores=1,
@@ -61,7 +61,7 @@ def one_chain(model, data, seed):
     )
     seconds = time.process_time() - began
     table = fit.summary()[["mean", "sd", "mcse", "ess_bulk"]]
-    return {"cpu_seconds": seconds, "posterior": table.to_dict("index")}
+    return {"cpu_seconds": seconds, "sweeps": sweeps, "posterior": table.to_dict("index")}
 
 
 def tobit(seed):
@@ -128,7 +128,7 @@ def checkpoint_cost(households, draws):
     with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder:
         model.fit(data, draws=int(draws), tune=0, checkpoint=folder, **ONE_CHAIN)
     seconds = time.perf_counter() - began
-    return {"seconds": seconds, "share": sum(spent) / seconds}
+    return {"seconds": seconds, "share": sum(spent) / seconds, "hashing": spent[0] / seconds}
 
 
 def scotch(seed, path):
@@ -149,24 +149,7 @@ def changepoint(seed, priors="default"):
     if priors == "peers":
         scales = {"error_scales": [0.15, 0.5], "between_scales": [0.1, 0.4, 0.4, 1]}
         model = replace(model, priors=replace(mb.changepoint.Priors.paper(), **scales))
-    return one_chain(model, workloads.changepoint()[0], seed)
-
-
-def changepoint_growth(firms):
-    """CPU seconds of a whole default fit of one chain, the best of three, and the peak memory."""
-    model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
-    fit = partial(model.fit, data, **ONE_CHAIN)
-    seconds = best_seconds(fit, 3)
-    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
-
-
-def changepoint_cores(firms):
-    model, data = changepoint_model(), workloads.changepoint(firms=int(firms))[0]
-    rounds = [
-        [sweep_seconds(model, data, draws=2000, chains=1, cores=cores) for cores in (1, 2)]
-        for _ in range(3)
-    ]
-    return np.median(rounds, axis=0).tolist()
+    return one_chain(model, workloads.changepoint()[0], seed, 5 * SWEEPS)
 
 
 def error_correction_model(**options):
@@ -186,14 +169,6 @@ def error_correction(seed, initial):
     return one_chain(error_correction_model(initial=initial), workloads.error_correction()[0], seed)
 
 
-def error_correction_growth(weeks):
-    """CPU seconds of a whole fit of 20,000 sweeps, the best of two, and the peak memory."""
-    data = workloads.error_correction(weeks=int(weeks))[0]
-    fit = partial(error_correction_model().fit, data, draws=19_000, tune=1000, **ONE_CHAIN)
-    seconds = best_seconds(fit, 2)
-    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
-
-
 def error_correction_paper():
     """Horváth and Fok's run of 200,000 sweeps, with feature and display."""
     model = error_correction_model(controls=["feature", "display"])
@@ -207,37 +182,36 @@ def best_seconds(call, repeat=7):
     return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeat))
 
 
-def strategic(stores):
+def strategic_fit(stores):
     """From the table to both kinds of standard error, from one start, as the peer has."""
-    data, formula = (
-        workloads.strategic(stores=int(stores))[0],
-        " + ".join(map("x{}".format, range(15))),
-    )
+    data, formula = workloads.strategic(stores=stores)[0], " + ".join(f"x{j}" for j in range(15))
     model = mb.StrategicProbit(f"ad ~ {formula}", player="brand", market="store", time="week")
 
-    def fit():
-        own = model.fit(data, starts=1, cores=1)
+    def fit(cores=1):
+        own = model.fit(data, starts=1, cores=cores)
         return own.llf, own.bse, own.with_cov("hessian").bse
 
+    return fit
+
+
+def strategic():
+    fit = strategic_fit(10)
     return {"seconds": best_seconds(fit), "log_likelihood": fit()[0]}
 
 
-def hac(sites, kept):
-    """With `kept` under one, that share of a larger panel, shuffled. Sites are equally dense."""
-    side, share = 1000 * (int(sites) / 5000) ** 0.5, float(kept)
-    data = workloads.scores(sites=round(int(sites) / share), side=side / share**0.5)[0]
+def hac_sum(sites, share):
+    """With `share` under one, that share of a larger panel, shuffled. Sites are equally dense."""
+    side = 1000 * (sites / 5000 / share) ** 0.5
+    data = workloads.scores(sites=round(sites / share), side=side)[0]
     data = data if share == 1 else data.sample(frac=share, random_state=0)
     scores, coords = (np.ascontiguousarray(data.filter(regex=r)) for r in (r"^s\d", "east|north"))
     options = {"cutoff": 50, "kernel": "bartlett", "time": data["period"].to_numpy(), "lags": 4}
-    call = partial(mb.kernels.spatial_hac, scores, coords=coords, cores=1, **options)
-    seconds = best_seconds(call)
-    tracemalloc.start()
-    trace = call().trace()
-    return {
-        "seconds": seconds,
-        "megabytes": tracemalloc.get_traced_memory()[1] / 1e6,
-        "trace": trace,
-    }
+    return lambda cores=1: mb.kernels.spatial_hac(scores, coords=coords, cores=cores, **options)
+
+
+def hac(share):
+    call = hac_sum(5000, float(share))
+    return {"seconds": best_seconds(call), "trace": call().trace()}
 
 
 def pricing_comparison():
@@ -266,20 +240,12 @@ def sweep_seconds(model, data, **options):
     return (last.seconds - first.seconds) / (last.done - first.done) * len(last.sweeps)
 
 
-def wide_panel(households, cores, draws):
-    data, formulas = workloads.wide_tobit(int(households))
+def wide_panel():
+    """300 draws fill the store of household draws, after which memory no longer grows with it."""
+    data, formulas = workloads.wide_tobit()
     model = mb.MultivariateTobit(*formulas, **KEYS)
-    seconds = sweep_seconds(model, data, draws=int(draws), chains=1, cores=int(cores))
+    seconds = sweep_seconds(model, data, draws=300, chains=1, cores=1)
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}
-
-
-def two_chains():
-    model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit()[0]
-    rounds = [
-        [sweep_seconds(model, data, draws=10_000, chains=2, cores=cores) for cores in (1, 2)]
-        for _ in range(3)
-    ]
-    return np.median(rounds, axis=0).tolist()
 
 
 if __name__ == "__main__":

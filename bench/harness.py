@@ -1,0 +1,65 @@
+"""Starting each measurement in a process of its own, and the table's lines."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+RESULTS = HERE / "results"
+SEEDS = (1, 2, 3)
+COLUMNS = ("Workload", "mktbayes", "Beside", "Result", "Floor", "Aim")
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+}
+
+
+def call(*command, pinned=True):
+    """Runs a script, on one core if `pinned`, and reads the JSON on its last line."""
+    pin = None
+    if pinned and hasattr(os, "sched_setaffinity"):
+        pin = partial(os.sched_setaffinity, 0, {max(os.sched_getaffinity(0))})
+    done = subprocess.run(
+        list(map(str, command)), env=os.environ | ONE_THREAD, preexec_fn=pin, capture_output=True
+    )
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr.decode()}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(*arguments, script="measure.py", pinned=True):
+    return call(sys.executable, HERE / script, *arguments, pinned=pinned)
+
+
+def line(what, ours, beside="", result="", floor="", aim=""):
+    cells = what, ours, beside, result, floor, aim
+    return dict(zip(COLUMNS, cells, strict=True))
+
+
+def goal(target, met):
+    """A floor or an aim, marked if it is missed."""
+    return target if met else f"{target}, **missed**"
+
+
+def speed_up(ratio, floor=None, aim=None):
+    """The last three cells of a line."""
+    shown = f"{ratio:.{0 if ratio >= 10 else 1 if ratio >= 2.5 else 2}f}x"
+    return shown, *(
+        goal(f"{target}x", ratio >= target) if target else "" for target in (floor, aim)
+    )
+
+
+def duration(seconds):
+    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{float(f'{seconds * size:.3g}'):g} {unit}"
+
+
+def has_r(*packages):
+    code = "; ".join(f"library({package})" for package in packages)
+    command = ["Rscript", "-e", code]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
