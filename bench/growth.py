@@ -120,7 +120,7 @@ def cobb_douglas():
 
 
 def strategic():
-    return called(*(measure.strategic_fit(stores) for stores in (30, 300)))
+    return called(*(measure.strategic_fit(stores) for stores in (100, 1000)))
 
 
 def hac():

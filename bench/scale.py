@@ -10,7 +10,7 @@ CASES = {
     "error_correction_weeks": ("Error correction, 400 to 4,000 weeks", None, None),
     "pricing": ("Pricing with common shocks, 52 to 520 weeks", None, 1.8),
     "cobb_douglas": ("Cobb-Douglas with random effects, 21 to 210 regions", None, 1.8),
-    "strategic": ("Strategic probit, 30 to 300 stores", None, None),
+    "strategic": ("Strategic probit, 100 to 1,000 stores", None, None),
     "hac": ("HAC sum, 100,000 to a million rows", None, None),
 }
 

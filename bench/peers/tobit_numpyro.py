@@ -37,6 +37,7 @@ patterns, which = np.unique(visit.reshape(S, -1).T, axis=0, return_inverse=True)
 member = np.eye(len(patterns))[:, which]
 seen = np.hstack([patterns, np.ones_like(patterns)])
 ERRORS = [f"{kind}{s}" for kind in ("spend", "visit") for s in range(S)]
+MOST_STEPS = 200  # of 255
 PAIRS = np.triu_indices(2 * S, 1)
 NAMES = [
     "spend_price",
@@ -88,10 +89,13 @@ def model():
     numpyro.deterministic("report", jnp.hstack([slope_mean, level_mean, corr[PAIRS]]))
 
 
-def sample(kernel, warmup, draws):
-    """Run one chain, 50 iterations a call, timing compilation and warm-up apart."""
+def sample(kernel, warmup, draws, seed):
+    """Run one chain, 50 iterations a call, timing compilation and warm-up apart.
+
+    Returns None if so short a warm-up has failed, which leaves every tree at its full depth.
+    """
     start = time.process_time()
-    state = jax.jit(lambda key: kernel.init(key, warmup, None, (), {}))(jax.random.key(0))
+    state = jax.jit(lambda key: kernel.init(key, warmup, None, (), {}))(jax.random.key(seed))
     constrain = kernel.postprocess_fn((), {})
 
     def step(state, _):
@@ -109,6 +113,8 @@ def sample(kernel, warmup, draws):
             f" step size {state.adapt_state.step_size:.3g}",
             file=sys.stderr,
         )
+        if len(chunks) == warmup // 50 + 1 and chunk[2].mean() > MOST_STEPS:
+            return None
     values, diverging, steps = map(np.concatenate, zip(*chunks, strict=False))
     kept, seconds = dict(zip(NAMES, values[warmup:].T, strict=False)), clock[-1] - clock[0]
     ess = {name: float(az.ess(x)) for name, x in kept.items()}
@@ -131,4 +137,10 @@ def sample(kernel, warmup, draws):
 given = [int(arg) for arg in sys.argv[2:]]
 draws, warmup = given + [5000, 400][len(given) :]
 kernel = NUTS(model, init_strategy=init_to_uniform(radius=0.1), max_tree_depth=(7, 8))
-print(json.dumps({"peer": "NumPyro", **sample(kernel, warmup, draws)}))
+# The peer is not charged for a failed warm-up.
+for seed in range(1, 6):
+    if found := sample(kernel, warmup, draws, seed):
+        print(json.dumps({"peer": "NumPyro", "seed": seed, **found}))
+        break
+else:
+    sys.exit("NumPyro's warm-up failed five times. Give it a longer one.")
