@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mktbayes as mb
-from mktbayes.results import check_convergence
+from mktbayes.results import central_interval, check_convergence
 from mktbayes.results._diagnostics import geweke_z
 from support.fitting import assert_same_draws, quick, tobit
 
@@ -117,3 +117,11 @@ def test_a_fit_and_its_model_pickle(fit):
     copy = pickle.loads(pickle.dumps(fit))
     assert_same_draws(copy, fit)
     assert copy.model == fit.model
+
+
+def test_central_intervals_are_numpys_and_a_single_one_is_a_pair_of_numbers():
+    draws = np.random.default_rng(0).normal(size=(3, 101))
+    draws[1, 5] = np.nan
+    expected = np.quantile(draws, [0.045, 0.955], axis=1)
+    np.testing.assert_allclose(central_interval(draws, 0.91), expected)
+    assert all(isinstance(end, float) for end in central_interval(draws[0], 0.91))

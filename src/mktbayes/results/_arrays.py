@@ -1,5 +1,7 @@
 """Draws as plain arrays, for working out what follows from them."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -17,11 +19,12 @@ def row_blocks(rows: int, draws: int) -> list[slice]:
 def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
     """Along the last axis. Sorting is quicker than np.quantile. A NaN gives NaN."""
     draws = np.sort(np.ascontiguousarray(draws))
-    ends = []
+    ends: list[Any] = []
     for share in ((1 - prob) / 2, (1 + prob) / 2):
         place = share * (draws.shape[-1] - 1)
         low, high = draws[..., int(place)], draws[..., int(np.ceil(place))]
-        ends.append(np.where(np.isnan(draws[..., -1]), np.nan, low + place % 1 * (high - low)))
+        end = np.where(np.isnan(draws[..., -1]), np.nan, low + place % 1 * (high - low))
+        ends.append(end[()])  # a number, not an array, for a single quantity
     return ends[0], ends[1]
 
 
