@@ -8,7 +8,7 @@ Run: python bench/growth.py NAME
 
 import json
 import sys
-import time
+import timeit
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -16,6 +16,7 @@ from functools import partial
 
 import measure
 import workloads
+from harness import in_turns
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
@@ -23,14 +24,8 @@ from mktbayes.sampling import Chain, check_settings
 TURNS = 7
 
 
-def in_turns(*calls, turns=TURNS):
-    def seconds(call):
-        began = time.perf_counter()
-        call()
-        return time.perf_counter() - began
-
-    rounds = [[seconds(call) for call in calls] for _ in range(turns)]
-    return [min(own) for own in zip(*rounds, strict=True)]
+def timed(*calls, turns=TURNS):
+    return in_turns(*(partial(timeit.timeit, call, number=1) for call in calls), turns=turns)
 
 
 def allocated(call):
@@ -57,24 +52,24 @@ def sampled(model, tables, sweeps, threads=True, chains=True, alike=lambda small
         return sampler
 
     (small, few), (large, many) = (allocated(partial(started, data)) for data in tables)
-    found = {"preparing": in_turns(*(partial(prepare, data) for data in tables), turns=2)}
+    found = {"preparing": timed(*(partial(prepare, data) for data in tables), turns=2)}
     runs = [(start(alike(small, large)), 10 * sweeps), (start(large), sweeps)]
     runs += [(start(large, 2), sweeps)] * threads
-    seconds = in_turns(*(partial(advance, count) for advance, count in runs))
+    seconds = timed(*(partial(advance, count) for advance, count in runs))
     each = [spent / count for spent, (_, count) in zip(seconds, runs, strict=True)]
     found |= {"a sweep": each[:2], "memory": [few, many]}
     if threads:
         found["threads"] = each[1:]
     if chains:
-        time_chains = partial(measure.sweep_seconds, model, tables[0], draws=30 * sweeps, chains=2)
-        rounds = [[time_chains(cores=cores) for cores in (1, 2)] for _ in range(3)]
-        found["chains"] = [min(own) for own in zip(*rounds, strict=True)]
+        # Long enough that the wait for the last chain's last turn is a small part.
+        pair = partial(measure.sweep_seconds, model, tables[0], draws=80 * sweeps, chains=2)
+        found["chains"] = in_turns(partial(pair, cores=1), partial(pair, cores=2), turns=3)
     return found
 
 
 def called(small, large):
     """Each is a function of the number of cores."""
-    seconds = in_turns(partial(small, 1), partial(large, 1), partial(large, 2))
+    seconds = timed(partial(small, 1), partial(large, 1), partial(large, 2))
     memory = [allocated(partial(call, 1))[1] for call in (small, large)]
     return {"a call": seconds[:2], "memory": memory, "threads": seconds[1:]}
 

@@ -36,6 +36,12 @@ def measure(*arguments, script="measure.py", pinned=True):
     return call(sys.executable, HERE / script, *arguments, pinned=pinned)
 
 
+def in_turns(*calls, turns, seconds=float):
+    """Each call's quickest result. In rotation, short runs share the machine's slow spells."""
+    rounds = [[call() for call in calls] for _ in range(turns)]
+    return [min(own, key=seconds) for own in zip(*rounds, strict=True)]
+
+
 def line(what, ours, beside="", result="", floor="", aim=""):
     cells = what, ours, beside, result, floor, aim
     return dict(zip(COLUMNS, cells, strict=True))

@@ -4,10 +4,11 @@ import importlib.util
 import subprocess
 import sys
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import workloads
-from harness import HERE, RESULTS, SEEDS, call, duration, has_r, line, measure, speed_up
+from harness import HERE, RESULTS, SEEDS, call, duration, has_r, in_turns, line, measure, speed_up
 
 
 def truncated_normal():
@@ -148,10 +149,8 @@ def error_correction():
     ], {"ours": runs, "exact": exact, "peer": peer}
 
 
-def in_turns(*calls):
-    """Each call's quickest of five turns. Such short runs must share the machine's slow spells."""
-    turns = [[call() for call in calls] for _ in range(5)]
-    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
+def quickest(*calls):
+    return in_turns(*calls, turns=5, seconds=itemgetter("seconds"))
 
 
 def strategic():
@@ -165,7 +164,7 @@ def strategic():
     if importlib.util.find_spec("jax") and importlib.util.find_spec("statsmodels"):
         workloads.strategic()[0].to_csv(path, index=False)
         calls.append(peer)
-    ours, *peers = in_turns(*calls)
+    ours, *peers = quickest(*calls)
     cells = ["JAX skipped: not installed"]
     for run in peers:
         np.testing.assert_allclose(ours["log_likelihood"], run["log_likelihood"], rtol=1e-10)
@@ -182,7 +181,7 @@ def hac():
     if importlib.util.find_spec("statsmodels"):
         workloads.scores()[0].to_csv(path, index=False)
         calls.append(lambda: call(sys.executable, HERE / "peers/hac_scipy.py", path)["panel"])
-    balanced, ragged, *peers = in_turns(*calls)
+    balanced, ragged, *peers = quickest(*calls)
     for what, run in [
         ("HAC sum, 5,000 sites x 20 periods x 10 scores", balanced),
         ("As many rows, shuffled, with 30% of the panel absent", ragged),
