@@ -4,10 +4,12 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import mktbayes as mb
+from mktbayes.panel import fingerprint
 from support.fitting import quick
 from support.samplers import SAMPLERS, STORED_RUN, derived
 
@@ -29,3 +31,12 @@ def test_a_stored_fit_opens_whole_and_its_checkpoint_goes_on(name, version, tmp_
     longer = quick(fit.model, fit._data, **options | {"draws": 12})
     xr.testing.assert_allclose(longer.posterior.isel(draw=slice(8)), fit.posterior)
     assert longer.posterior.sizes["draw"] == 12
+
+
+def test_a_long_table_keeps_the_fingerprint_that_its_checkpoints_store():
+    rows = np.arange(20_001)
+    assert fingerprint(pd.DataFrame({"x": rows / 8, "k": rows % 7}), []) == {
+        "rows": 20_001,
+        "columns": {"k": "7f89b7e80df10d75", "x": "706b2047295c261e"},
+        "whole": "4811f8fd072fc1fa",
+    }

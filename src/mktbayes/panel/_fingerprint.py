@@ -1,6 +1,6 @@
 """A fingerprint of a table that depends on neither the order of its rows nor its library.
 
-Checkpoints store it, so it must never change.
+Checkpoints store it, so its values must never change.
 """
 
 import datetime
@@ -14,17 +14,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 Words = NDArray[np.uint64]
+CACHED_ROWS = 2**14
 
 
 def fingerprint(frame: pd.DataFrame, labels_only: list[str]) -> dict[str, Any]:
     """Sums of hashes: one for each column, and one over whole rows."""
     columns, whole = {}, np.zeros(len(frame), np.uint64)
     for name in sorted(frame.columns):
-        words = _mix(_words(frame[name]))
-        whole = _mix(whole + words)
-        columns[name] = f"{words.sum():016x}" + (
-            "" if name in labels_only else _coding(frame[name])
-        )
+        words, total = _words(frame[name]), 0
+        for start in range(0, len(frame), CACHED_ROWS):
+            rows = slice(start, start + CACHED_ROWS)
+            mixed = _mix(words[rows])
+            whole[rows] = _mix(whole[rows] + mixed)
+            total += int(mixed.sum())
+        coding = "" if name in labels_only else _coding(frame[name])
+        columns[name] = f"{total % 2**64:016x}{coding}"
     return {"rows": len(frame), "columns": columns, "whole": f"{whole.sum():016x}"}
 
 
@@ -60,5 +64,7 @@ def _mix(words: Words) -> Words:
     """SplitMix64's output function."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
-    return words ^ (words >> np.uint64(31))
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    words ^= words >> np.uint64(31)
+    return words
