@@ -37,7 +37,9 @@ from small_matrix cimport (
     add_scaled, cholesky, copy, dot, draw_gaussian, mirror_lower, pack_lower,
     solve_root_columns, solve_root_transposed,
 )
-from special cimport NORMAL_PEAK, exp_lanes, log_lanes, scaled_tail
+from special cimport (
+    NORMAL_PEAK, exp_lanes, hazard_of, left_exponent, log_lanes, scaled_tail, split_chances,
+)
 from streams cimport fill_normal, uniform_lanes
 from truncated cimport draw_excess
 

@@ -103,7 +103,7 @@ cdef const double* dose_likelihood(void* context, const double* point) noexcept 
 cdef int add_censored_likelihood(
     void* context, Py_ssize_t bundle, Stream* _stream, lanes* sums, lanes* work
 ) noexcept nogil:
-    """Each undosed row adds log Pr(Z > index)."""
+    """Each undosed row adds log Phi(index)."""
     cdef Chain* chain = <Chain*>context
     cdef const Data* data = &chain.data
     cdef Py_ssize_t first = data.first_step[2 * bundle], free = data.instruments, s, i
@@ -111,29 +111,26 @@ cdef int add_censored_likelihood(
     cdef Py_ssize_t n = free + chain.errors.endogenous + 1
     cdef double feedback = chain.point[free] if chain.errors.endogenous else 0
     cdef lanes* index = work
-    cdef lanes* tail = index + rows  # times exp(index^2 / 2) where the index is positive
-    cdef lanes* hazard = tail + rows
+    cdef lanes* factor = index + rows
+    cdef lanes* hazard = factor + rows
     cdef lanes* x = hazard + rows
     cdef const lanes* z = data.design + first * data.columns + data.terms
     cdef const lanes* present = data.present + first
-    cdef lanes density, above, curvature
+    cdef lanes curvature
     for s in range(rows):
-        index[s] = weigh_lanes(z + s * data.columns, chain.point, free)
-        index[s] = index[s] + chain.outcome_error[first + s] * feedback
-        tail[s] = scaled_tail(abs_lanes(index[s]))
+        index[s] = -(
+            weigh_lanes(z + s * data.columns, chain.point, free)
+            + chain.outcome_error[first + s] * feedback
+        )
+    split_chances(index, factor, hazard, rows)
     for s in range(rows):
-        density = decay(index[s] * index[s] * 0.5)
-        above = less(splat(0.0), index[s])
-        tail[s] = choose(above, tail[s], 1.0 - tail[s] * density)
-        hazard[s] = choose(above, splat(1.0), density) * (present[s] * NORMAL_PEAK) / tail[s]
-    for s in range(rows):
-        above = at_least(index[s], splat(0.0))
-        sums[n * n + n] = sums[n * n + n] + present[s] * (log_lanes(tail[s]) - above * above * 0.5)
+        hazard[s] = present[s] * hazard_of(index[s], factor[s], hazard[s])
+        sums[n * n + n] += present[s] * (log_lanes(factor[s]) + left_exponent(index[s]))
     for s in range(rows):
         for i in range(free):
             x[i] = z[s * data.columns + i]
         x[free] = chain.outcome_error[first + s]
-        curvature = at_least(hazard[s] * (hazard[s] - index[s]), splat(0.0))
+        curvature = at_least(hazard[s] * (hazard[s] + index[s]), splat(0.0))
         add_scaled_lanes(sums + n * n, -hazard[s], x, n - 1)
         for i in range(n - 1):
             add_scaled_lanes(sums + i * n, curvature * x[i], x, i + 1)

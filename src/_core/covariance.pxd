@@ -147,16 +147,16 @@ cdef inline bint draw_under_lkj(
             cov.value[i * size + j] *= factor
             scatter[i * size + j] *= factor
         cov.value[i * size + i] = 1
-        scatter[i * size + i] += 2 * cov.barrier
+        scatter[i * size + i] += prior_weight(cov, i)
     if not draw_correlations(
-        stream, cov.value, scatter, size, size, count - 2 * (cov.concentration - 1), inverse
+        stream, cov.value, scatter, size, size, count + prior_power(cov), inverse
     ):
         return False
     if cov.held == size:
         return True
 
     for i in range(size):
-        scatter[i * size + i] -= 2 * cov.barrier
+        scatter[i * size + i] -= prior_weight(cov, i)
     if not find_precision(cov, inverse, inverse + size * size):
         return False
     for j in range(cov.held, size):
@@ -180,15 +180,14 @@ cdef inline bint draw_under_wishart(
 ) noexcept nogil:
     cdef Py_ssize_t i, j, size = cov.size, held = cov.held
     cdef double* root = work
-    cdef double df = cov.df + count
     for i in range(size):
-        scatter[i * size + i] += cov.scale[i]
-    cdef double power = df - size + 2 * held + 1
+        scatter[i * size + i] += prior_weight(cov, i)
+    cdef double power = count + prior_power(cov) - 2 * (size - held)  # the rest integrated out
     if not draw_correlations(stream, cov.value, scatter, held, size, power, work):
         return False
     if held == size:
         return True
-    if not draw_inverse_wishart_root(stream, scatter, df, work, size):
+    if not draw_inverse_wishart_root(stream, scatter, cov.df + count, work, size):
         return False
     if held:
         # The draw's regression of the free part on the held part, and its residual covariance,

@@ -37,8 +37,9 @@ def number_rows(const uint64_t[:, ::1] words):
     cdef Py_ssize_t n = words.shape[0], count
     numbers, firsts = np.empty(n, np.int64), np.empty(n, np.int64)
     # Most panels have few sites and periods, and a small table stays in the cache.
-    for bits in (15, 18, n.bit_length() + 1):
-        count = hash_rows(words, numbers, firsts, bits)
+    enough = n.bit_length() + 1
+    for bits in (15, 18, enough):
+        count = hash_rows(words, numbers, firsts, min(bits, enough))
         if count >= 0:
             return numbers, firsts[:count]
 

@@ -47,8 +47,9 @@ cdef inline void expect(
     for i in range(BATCH):
         negative = less(utility[i], zero)
         probability[i] = factor[0][i] * choose(negative, density[0][i], splat(1.0))
-        spend[i] = level[i] + shift[i] * hazard_of(utility[i], factor[0][i], density[0][i])
     if not logged:
+        for i in range(BATCH):
+            spend[i] = level[i] + shift[i] * hazard_of(utility[i], factor[0][i], density[0][i])
         return
     for i in range(BATCH):
         shift[i] = shift[i] + utility[i]

@@ -61,13 +61,13 @@ cdef bint move_store(Chain* chain, Py_ssize_t store) noexcept nogil:
     if not find_point(&move, point):
         return False
     if take_newton_steps(chain.stream, &target, point, 1, work):
-        place_point(&move, point)
+        # With one step, the last survey was of the new point, and left all else there.
         add_scaled(chain.level.population, 1, move.shift, size)
     else:
         copy(chain.errors.value, before, size * size)
         move.shift = NULL
-    if not tabulate_patterns(chain):
-        return False
+        if not tabulate_patterns(chain):
+            return False
     draw_utilities(chain, store, 1, move.shift)
     return True
 
