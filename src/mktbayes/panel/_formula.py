@@ -16,7 +16,7 @@ from formulaic.parser.types import Factor, Term
 from mktbayes._errors import DataError
 from mktbayes._types import Floats, Ints
 from mktbayes.panel._expressions import Expression, evaluate
-from mktbayes.panel._new_rows import as_fitted, refuse_new_levels
+from mktbayes.panel._new_rows import as_fitted, labels_and_levels, refuse_new_levels
 from mktbayes.panel._table import Table
 from mktbayes.panel._text import (
     DATE,
@@ -55,11 +55,10 @@ class Design(NamedTuple):
         for factor in coding.factors:
             Expression(factor).check_for_new_rows()
         remedy = "Use a term that can go beyond the data, such as a line or np.minimum(x, 8)."
-        for factor, state in coding.factor_contrasts.items():
-            labels = pd.Series(np.asarray(evaluate(Expression(factor).labels, frame))).dropna()
-            for new in labels[~labels.isin(list(state.levels))]:
+        for text, labels, levels in labels_and_levels(frame, coding):
+            for new in labels[~labels.isin(levels)].dropna():
                 raise DataError(
-                    f"{factor.expr!r} reached {new}, a level that the fit did not see. {remedy}"
+                    f"{text!r} reached {new}, a level that the fit did not see. {remedy}"
                 )
         try:
             matrix = coding.get_model_matrix(as_fitted(frame, coding), context={})

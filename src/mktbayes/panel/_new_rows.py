@@ -1,5 +1,6 @@
 """Making new rows mean what the fitted ones did, where formulaic would miscode them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,25 @@ from mktbayes.panel._expressions import Expression, column_of, evaluate
 from mktbayes.panel._table import Table
 
 
-def refuse_new_levels(table: Table, rows: Ints, frame: pd.DataFrame, coding: Any) -> None:
+def labels_and_levels(
+    frame: pd.DataFrame, coding: Any
+) -> Iterator[tuple[str, pd.Series, pd.Index]]:
+    """Each categorical factor's text, its labels in these rows, and the levels of the fit."""
     for factor, state in coding.factor_contrasts.items():
         try:
-            values = pd.Series(
-                np.asarray(evaluate(Expression(factor).labels, frame), object), dtype=object
-            )
+            labels = np.asarray(evaluate(Expression(factor).labels, frame), object)
         except Exception as error:  # the formula is the user's code, and may raise anything
             raise DataError(f"Could not evaluate {factor.expr!r}: {error}") from error
         levels = pd.Index(list(state.levels), dtype=object)
-        if (new := ~values.isin(levels).to_numpy()).any():
+        yield factor.expr, pd.Series(labels, dtype=object), levels
+
+
+def refuse_new_levels(table: Table, rows: Ints, frame: pd.DataFrame, coding: Any) -> None:
+    for factor, labels, levels in labels_and_levels(frame, coding):
+        if (new := ~labels.isin(levels).to_numpy()).any():
             table.reject(
                 rows[new],
-                f"{factor.expr!r} has a level that the fit did not see, {values[new].iloc[0]!r},",
+                f"{factor!r} has a level that the fit did not see, {labels[new].iloc[0]!r},",
                 f"The fit has {', '.join(map(repr, levels[:6]))}{', ...' * (len(levels) > 6)}. "
                 "Match their type and spelling, or leave those rows out.",
             )

@@ -18,7 +18,8 @@ def row_blocks(rows: int, draws: int) -> list[slice]:
 
 def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
     """Along the last axis. Sorting is quicker than np.quantile. A NaN gives NaN."""
-    draws = np.sort(np.ascontiguousarray(draws))
+    draws = np.array(draws, order="C")
+    draws.sort()
     ends: list[Any] = []
     for share in ((1 - prob) / 2, (1 + prob) / 2):
         place = share * (draws.shape[-1] - 1)
