@@ -23,9 +23,9 @@ def growth():
             key: run[key] for key in ("preparing", "a sweep", "a call", "memory") if key in run
         }
         shown = [", ".join(cost(key, pair[size]) for key, pair in parts.items()) for size in (1, 0)]
-        ratios = ", ".join(f"{large / small:.1f}" for small, large in parts.values())
-        floor = "a flat sweep" if name.endswith("weeks") else "linear"
-        lines.append(line(what, *shown, f"{ratios} times", floor))
+        ratios = [round(large / small, 1) for small, large in parts.values()]
+        floor = "a flat sweep" if name.endswith("weeks") else goal("linear", max(ratios) <= 10)
+        lines.append(line(what, *shown, f"{', '.join(map(str, ratios))} times", floor))
         if "threads" in run:
             subject = "The larger" + "'s one chain" * ("a sweep" in run)
             lines.append(on_two_cores(f"{subject} on two cores", run["threads"], one_chain))

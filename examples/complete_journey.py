@@ -7,7 +7,7 @@ There was no price war, so the last quarter plays its part. It takes the four fo
 With "DRUG GM" too, its visit-spending correlation can have two modes, near 0.2 and -0.6.
 
 The predictive check finds a misfit: the log-normal overstates GROCERY and PRODUCE spending by about
-a tenth, and so the size of their parts. `fit` also warns that some correlations need a longer run.
+a tenth, and so the size of their parts.
 
 Run: python examples/complete_journey.py [folder for the plot]
 """
