@@ -19,6 +19,7 @@ import arviz_stats.base  # noqa: F401  (imported off the clock, as the peers' li
 import numpy as np
 import pandas as pd
 import workloads
+from harness import in_turns
 from scipy.special import ndtr, ndtri
 
 import mktbayes as mb
@@ -40,11 +41,9 @@ def truncated_normal(n=2_000_000):
         "ours": lambda: mb.kernels.truncated_normal(mean, 1, lower, upper, rng=rng),
         "peer": lambda: mean - sign * ndtri(rng.random(n) * ndtr(sign * mean)),
     }
-    rounds = [
-        [timeit.timeit(draw, timer=time.process_time, number=1) for draw in contenders.values()]
-        for _ in range(15)
-    ]
-    return dict(zip(contenders, np.min(rounds, axis=0) * 1e9 / n, strict=True))
+    timers = (timeit.Timer(draw, timer=time.process_time) for draw in contenders.values())
+    seconds = in_turns(*(partial(timer.timeit, 1) for timer in timers), turns=15)
+    return {name: spent * 1e9 / n for name, spent in zip(contenders, seconds, strict=True)}
 
 
 def one_chain(model, data, seed, sweeps=SWEEPS):
