@@ -1,6 +1,6 @@
 # Row-major matrices of lanes: each operation works on four units' matrices at once.
 
-from lanes cimport LANES, both, lanes, less, mask_bits, splat, sqrt_lanes
+from lanes cimport LANES, both, lanes, less, mask_bits, prefetch, splat, sqrt_lanes
 from mktbayes_random cimport Stream
 from special cimport log_lanes
 from streams cimport fill_normal
@@ -174,6 +174,40 @@ cdef inline void product(
 ) noexcept nogil:
     """Updates c (rows x columns) with a (rows x inner) times b (inner x columns)."""
     product_band(update, c, c_stride, a, b, b_stride, rows, columns, inner, columns)
+
+
+cdef inline void add_streamed_pair(
+    lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t a_stride, Operand b,
+    Py_ssize_t columns, Py_ssize_t inner, Py_ssize_t ahead,
+) noexcept nogil:
+    """Adds a (2 x inner) times b' to c (2 x columns), for a b that comes from main memory.
+
+    What lies `ahead` of each element is asked for as that is read.
+    """
+    cdef Py_ssize_t across = b.across, j, k
+    cdef const lanes* x
+    cdef lanes c00, c01, c02, c10, c11, c12, top, bottom
+    for j in range(0, columns - 2, 3):
+        c00 = c01 = c02 = c10 = c11 = c12 = splat(0.0)
+        x = b.data + j * across
+        for k in range(inner):
+            top, bottom = a[k], a[a_stride + k]
+            prefetch(x + ahead)
+            prefetch(x + ahead + across)
+            prefetch(x + ahead + 2 * across)
+            c00, c01, c02 = c00 + top * x[0], c01 + top * x[across], c02 + top * x[2 * across]
+            c10, c11 = c10 + bottom * x[0], c11 + bottom * x[across]
+            c12 = c12 + bottom * x[2 * across]
+            x += b.along
+        store_three(ADD, c + j, 1, c00, c01, c02)
+        store_three(ADD, c + c_stride + j, 1, c10, c11, c12)
+    for j in range(columns - columns % 3, columns):
+        c00, c10, x = c[j], c[c_stride + j], b.data + j * across
+        for k in range(inner):
+            prefetch(x + ahead)
+            c00, c10 = c00 + a[k] * x[0], c10 + a[a_stride + k] * x[0]
+            x += b.along
+        c[j], c[c_stride + j] = c00, c10
 
 
 cdef inline int eliminate(lanes* a, Py_ssize_t n, Py_ssize_t width) noexcept nogil:

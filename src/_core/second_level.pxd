@@ -9,13 +9,11 @@
 # `population` holds n_coef values for the constant, then n_random for each further moderator.
 
 from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
-from covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
-from interweaving cimport add_mix_likelihood, draw_mix
+from covariance cimport Covariance, find_precision
 from lane_matrix cimport (
-    SUBTRACT, add_outer, add_scaled_lanes, clear_lanes, dot_lanes, draw_factored, eliminate, plain,
-    product, product_band, transposed, weigh_lanes,
+    SUBTRACT, add_scaled_lanes, draw_factored, eliminate, plain, product, product_band, transposed,
 )
-from lanes cimport lanes, splat, total
+from lanes cimport lanes, prefetch_run, splat
 from mktbayes_random cimport Stream
 from small_matrix cimport copy, draw_from_sums
 
@@ -104,6 +102,8 @@ cdef inline int integrate_units(
     cdef lanes* whitened = work + random
     cdef lanes* row
     for i in range(random):
+        prefetch_run(kept + (i + 2) * level.n_bundles * (n + 1), n + 1)
+        prefetch_run(factor + i * (random + 1), random - i)
         for j in range(random):
             work[i * width + j] = likelihood[i * (n + 1) + j] + level.precision[i * random + j]
         for j in range(n + 1):
@@ -152,7 +152,7 @@ cdef inline void draw_deviations(
 ) noexcept nogil:
     """Draws a bundle's deviations given the population. work: coef.
 
-    Leaves in `likelihood` the shift of the deviations, which `draw_unit_covariance` needs.
+    Leaves in `likelihood` the shift of the deviations, which unit_covariance.pxd needs.
     """
     cdef Py_ssize_t n = level.n_coef, random = level.n_random, i
     cdef Py_ssize_t stride = level.n_bundles * (n + 1)
@@ -165,57 +165,3 @@ cdef inline void draw_deviations(
     for i in range(random):
         deviation[i] = kept[i * stride + n]
     draw_factored(stream, factor, deviation, present, work, random)
-
-
-cdef inline bint draw_unit_covariance(
-    Stream* stream, Level* level, Covariance* cov, Py_ssize_t first, double* work, lanes* sums
-) noexcept nogil:
-    """Updates the covariance of the deviations from `first` on, in both parameterisations.
-
-    work: size^2 + covariance_work(size). sums: size * (size + 1).
-    """
-    cdef Py_ssize_t size = cov.size, bundle, i, j
-    cdef double* matrix = work
-    work += size * size
-    if cov.concentration or cov.held:
-        return False  # `interweave` holds for free variances under an inverse Wishart alone
-    if not find_precision(cov, matrix, work):
-        return False
-    for j in range(size):
-        if not interweave(stream, level, cov, first, j, matrix, work, sums):
-            return False
-    draw_prior_scales(stream, cov, matrix)
-
-    clear_lanes(sums, size * size)
-    for bundle in range(level.n_bundles):
-        add_outer(sums, splat(1.0), level.deviation + bundle * level.n_random + first, size)
-    for i in range(size * size):
-        matrix[i] = total(sums[i])
-    return draw_covariance(stream, cov, matrix, level.n_units, work)
-
-
-cdef inline bint interweave(
-    Stream* stream, Level* level, Covariance* cov, Py_ssize_t first, Py_ssize_t j,
-    double* precision, double* work, lanes* sums,
-) noexcept nogil:
-    """Replaces deviation j of every unit with one mix of that unit's deviations."""
-    cdef Py_ssize_t size = cov.size, n = level.n_coef, random = level.n_random, bundle, i
-    cdef double* mix = work + size * (size + 1)
-    cdef const lanes* row
-    cdef lanes* deviation
-    clear_lanes(sums, size * (size + 1))
-    for bundle in range(level.n_bundles):
-        row = level.likelihood + ((first + j) * level.n_bundles + bundle) * (n + 1)
-        deviation = level.deviation + bundle * random
-        add_mix_likelihood(
-            sums, deviation + first, size, row[n] - dot_lanes(row, deviation, random),
-            row[first + j],
-        )
-    for i in range(size * (size + 1)):
-        work[i] = total(sums[i])
-    if not draw_mix(stream, cov, j, precision, work, mix, mix + size):
-        return False
-    for bundle in range(level.n_bundles):
-        deviation = level.deviation + bundle * random + first
-        deviation[j] = weigh_lanes(deviation, mix, size)
-    return True

@@ -12,7 +12,7 @@ covariance.pxd. The probit is the case with no outcome equations.
 from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 
-from arrays cimport as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
+from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from blocks cimport Blocks, BundleStep, open_blocks, run_pass
 from chain cimport Family, Record, advance_chain, open_record
 from covariance cimport (
@@ -20,8 +20,8 @@ from covariance cimport (
     open_covariance, relax_held_row,
 )
 from lane_matrix cimport (
-    ADD, SET, add_scaled_lanes, clear_lanes, copy_lanes, dot_lanes, dot_long, plain, product,
-    product_band, transposed, weigh_lanes,
+    ADD, SET, Operand, add_scaled_lanes, add_streamed_pair, clear_lanes, copy_lanes, dot_lanes,
+    dot_long, plain, product, product_band, transposed, weigh_lanes,
 )
 from lanes cimport (
     LANES, abs_lanes, at_least, lane_of, lanes, less, mask_bits, pack, prefetch_run, splat, total,
@@ -29,8 +29,8 @@ from lanes cimport (
 from mktbayes_random cimport Stream, uniform
 from newton_metropolis cimport Target, add_pulled_back, newton_work, survey_size, take_newton_steps
 from second_level cimport (
-    Level, draw_deviations, draw_population, draw_unit_covariance, find_unit_coefficients,
-    integrate_units, open_level, set_unit_precision,
+    Level, draw_deviations, draw_population, find_unit_coefficients, integrate_units, open_level,
+    set_unit_precision,
 )
 from small_matrix cimport (
     add_scaled, cholesky, clear, copy, dot, invert_root, mirror_lower, pack_lower, solve_root,
@@ -39,6 +39,7 @@ from small_matrix cimport (
 from special cimport hazard_of, left_exponent, log_lanes, split_chances
 from streams cimport chi, fill_normal
 from truncated cimport draw_excess, reflect_excess
+from unit_covariance cimport Batches, draw_unit_covariance, open_batches
 
 include "tobit_chain.pxi"
 include "tobit_filing.pxi"
@@ -67,11 +68,13 @@ cdef bint sweep(void* pointer) noexcept nogil:
 
 
 cdef bint draw_unit_covariances(Chain* chain) noexcept nogil:
-    cdef lanes* sums = chain.units.scratch
-    if not draw_unit_covariance(chain.stream, &chain.level, &chain.intercepts, 0, chain.work, sums):
+    cdef Batches* batches = &chain.batches
+    if not draw_unit_covariance(
+        chain.stream, &chain.level, batches, &chain.intercepts, 0, chain.work
+    ):
         return fail(chain, "drawing the covariance of the intercepts")
     if not draw_unit_covariance(
-        chain.stream, &chain.level, &chain.slopes, chain.intercepts.size, chain.work, sums
+        chain.stream, &chain.level, batches, &chain.slopes, chain.intercepts.size, chain.work
     ):
         return fail(chain, "drawing the covariance of the slopes")
     return invert_unit_covariances(chain)
@@ -111,23 +114,27 @@ cdef void report_units(void* pointer, double* out) noexcept nogil:
                 out[unit * random + j] = lane_of(coef[j], lane) * factor[j]
 
 
-cdef Data open_data(layout) except *:
+cdef Data open_data(layout, Py_ssize_t n_coef) except *:
     cdef Data data
-    filing, tabulated = layout.filing, layout.tabulated
+    designs, filing, tabulated = layout.designs, layout.filing, layout.tabulated
     cdef Py_ssize_t steps = len(layout.side), slots = len(layout.outcome)
-    data.stores = layout.side.shape[1]
-    data.selection_terms = layout.selection_design.shape[2]
-    data.outcome_columns = layout.outcome_design.shape[1]
+    data.steps, data.stores = layout.side.shape[:2]
     data.patterns, data.equations = filing.equation_at.shape
     data.first_step = as_int64(layout.first_step, len(layout.unit_at) + 1)
     data.first_slot = as_int64(layout.first_slot, steps + 1)
-    data.selection_design = as_lanes(
-        layout.selection_design, steps * data.stores * data.selection_terms
-    )
     data.side = as_lanes(layout.side, steps * data.stores)
-    data.outcome_design = as_lanes(layout.outcome_design, slots * data.outcome_columns)
     data.outcome = as_lanes(layout.outcome, slots)
     data.pattern = as_int32(layout.pattern, steps * LANES)
+
+    data.selection_terms = designs.selection.shape[2]
+    data.outcome_columns = designs.outcome.shape[1]
+    data.borrows = designs.borrows
+    data.columns = (1 + data.borrows) * (data.stores + data.selection_terms) + data.outcome_columns
+    data.selection_design = as_lanes(designs.selection, steps * data.stores * data.selection_terms)
+    data.outcome_design = as_lanes(designs.outcome, slots * data.outcome_columns)
+    data.store_at = as_int32(designs.store_at, slots * LANES)
+    data.column_of = as_int32(designs.column_of, n_coef)
+    data.factor = as_doubles(designs.factor, n_coef)
 
     data.width = filing.width
     data.streaming = len(filing.side) * data.width > CACHED_LANES
@@ -159,9 +166,8 @@ cdef class Kernel:
         cdef Data* data = &chain.data
         layout = sampler.layout
         self.owner = [sampler, dict(state), record]
-        chain.data = open_data(layout)
-        cdef Py_ssize_t n_coef = data.stores + data.selection_terms + data.outcome_columns
-        data.column_of = as_int32(sampler.column_of, n_coef)
+        cdef Py_ssize_t n_coef = len(sampler.coefficients.names)
+        chain.data = open_data(layout, n_coef)
         chain.errors = open_covariance(sampler.error_prior, state, "errors")
         chain.intercepts = open_covariance(sampler.intercept_prior, state, "intercepts")
         chain.slopes = open_covariance(sampler.slope_prior, state, "slopes")
@@ -188,7 +194,7 @@ cdef class Kernel:
         cdef Data* data = &chain.data
         cdef Py_ssize_t area = data.equations * data.equations, random = chain.level.n_random
         cdef Py_ssize_t sums = chain.level.n_population * (chain.level.n_population + 1)
-        cdef Py_ssize_t unit_work = random * random + covariance_work(random)
+        cdef Py_ssize_t unit_work = random * (random + 1) + covariance_work(random)
         chain.units = open_blocks(
             layout.first_bundle, chain.stream + 1, threads, max(sums, 2 * data.stores),
             coefficient_work(chain), self.owner,
@@ -202,6 +208,7 @@ cdef class Kernel:
             ),
             self.owner,
         )
+        chain.batches = open_batches(layout.batches, random, threads, self.owner)
         # Empty lanes read a spare group of zeros.
         chain.filed = new_lanes(self.owner, (data.first_group[data.patterns] + 1) * data.width)
         chain.mean_index = new_doubles(self.owner, data.stores)

@@ -10,17 +10,23 @@ cdef enum:
 
 
 cdef struct Data:
-    Py_ssize_t stores, equations, selection_terms, outcome_columns, patterns
+    Py_ssize_t steps, stores, equations, patterns
 
     # By unit.
     const int64_t* first_step  # by bundle
     const int64_t* first_slot  # by step
-    const lanes* selection_design  # step x store x term
     const lanes* side  # step x store: 1 for a visit, -1 for none, 0 for no row
-    const lanes* outcome_design  # slot x column: store dummies, then terms
     const lanes* outcome  # slot
     const int32_t* pattern  # step x lane
-    const int32_t* column_of  # a coefficient of the second level -> its column in the designs
+
+    # The designs (mktbayes/tobit/_designs.py).
+    Py_ssize_t selection_terms, outcome_columns, columns
+    bint borrows
+    const lanes* selection_design  # store x step x term: memory is quicker in several streams
+    const lanes* outcome_design  # slot x column: store dummies and terms, less what it borrows
+    const int32_t* store_at  # slot x lane: `stores` where the lane has no visit
+    const int32_t* column_of  # by coefficient of the second level
+    const double* factor  # likewise: its term over its column
 
     # By pattern: four occasions make a group, and groups of one pattern make a run.
     Py_ssize_t width  # of a group: a constant, the residual at each place, then the utilities
@@ -46,6 +52,7 @@ cdef struct Chain:
     Covariance errors, intercepts, slopes
     Stream* stream  # for the shared draws
     Blocks units, runs  # they share the other streams
+    Batches batches  # of bundles, for the units' covariances
     lanes* utility  # step x store
     int error_updates, moved_stores
     bint relaxed
@@ -69,6 +76,12 @@ cdef struct Chain:
 
 cdef inline Py_ssize_t visits_in(const Data* data, Py_ssize_t step) noexcept nogil:
     return data.first_slot[step + 1] - data.first_slot[step]
+
+
+cdef inline Operand selection_rows(const Data* data, Py_ssize_t step) noexcept nogil:
+    """store x term."""
+    cdef Py_ssize_t terms = data.selection_terms
+    return plain(data.selection_design + step * terms, data.steps * terms)
 
 
 cdef struct Lookup:

@@ -2,7 +2,7 @@
 # pattern, they share one error covariance, and no step needs the designs.
 
 cdef enum:
-    LANES_AHEAD = 96  # a large design comes from main memory, and is asked for this early
+    LANES_AHEAD = 32  # a large design comes from main memory, and is asked for this early
 
 
 cdef bint file_residuals(Chain* chain) noexcept nogil:
@@ -20,35 +20,42 @@ cdef int file_bundle(
     """sums: each store's selection indices, and then its rows."""
     cdef Chain* chain = <Chain*>context
     cdef const Data* data = &chain.data
-    cdef Py_ssize_t n = chain.level.n_coef, stores = data.stores, terms = data.selection_terms
+    cdef Py_ssize_t stores = data.stores, terms = data.selection_terms, half = stores + terms
     cdef Py_ssize_t columns = data.outcome_columns, step, slot, visits, j, lane
     cdef lanes* coef = work
-    cdef lanes* residual = work + n
+    cdef lanes* index = coef + data.columns + half  # by store; then its borrowed one, and a zero
+    cdef lanes* residual = index + 2 * stores + 1
     cdef const lanes* design
     cdef const lanes* utility
     cdef double* filed
-    cdef lanes index, present, check = splat(0.0)
+    cdef lanes present, check = splat(0.0)
     find_unit_coefficients(&chain.level, bundle, residual)
-    for j in range(n):
-        coef[data.column_of[j]] = residual[j]
+    clear_lanes(coef, residual - coef)
+    for j in range(chain.level.n_coef):
+        coef[data.column_of[j]] = residual[j] * data.factor[j]
 
     for step in range(data.first_step[bundle], data.first_step[bundle + 1]):
         utility, slot = chain.utility + step * stores, data.first_slot[step]
         visits = visits_in(data, step)
         for j in range(stores):
-            design = data.selection_design + (step * stores + j) * terms
-            prefetch_run(design + LANES_AHEAD, terms)
+            index[j], index[stores + j] = coef[j], coef[half + j]
+        add_streamed_pair(
+            index, stores, coef + stores, half, selection_rows(data, step), stores, terms,
+            LANES_AHEAD,
+        )
+        for j in range(stores):
             present = abs_lanes(data.side[step * stores + j])
-            index = present * (coef[j] + dot_long(design, coef + stores, terms))
-            residual[j] = utility[j] - index
-            sums[j] += index
+            residual[j] = utility[j] - present * index[j]
+            sums[j] += present * index[j]
             sums[stores + j] += present
         for j in range(visits):
             design = data.outcome_design + (slot + j) * columns
             prefetch_run(design + LANES_AHEAD, columns)
             residual[stores + j] = (
-                data.outcome[slot + j] - dot_long(design, coef + stores + terms, columns)
+                data.outcome[slot + j] - dot_long(design, coef + data.columns - columns, columns)
             )
+            if data.borrows:
+                residual[stores + j] -= pick(index + stores, data.store_at + (slot + j) * LANES)
         for j in range(stores + visits):
             check += abs_lanes(residual[j])
         for lane in range(LANES):
@@ -62,6 +69,15 @@ cdef int file_bundle(
                 for j in range(stores):
                     filed[j * LANES] = (<const double*>(utility + j))[lane]
     return 15 ^ mask_bits(less(check, splat(INFINITY)))
+
+
+cdef inline lanes pick(const lanes* values, const int32_t* at) noexcept nogil:
+    """Each lane from its own place."""
+    cdef const double* flat = <const double*>values
+    return pack(
+        flat[at[0] * LANES], flat[at[1] * LANES + 1], flat[at[2] * LANES + 2],
+        flat[at[3] * LANES + 3],
+    )
 
 
 cdef inline void fetch_next_group(const Chain* chain, int64_t at) noexcept nogil:

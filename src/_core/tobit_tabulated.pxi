@@ -6,7 +6,7 @@
 
 cdef Py_ssize_t tabulated_work(const Chain* chain) noexcept nogil:
     cdef Py_ssize_t size = chain.data.equations
-    return 2 * chain.level.n_coef + size * (3 * size + 2 * CHUNK + 1)
+    return 2 * chain.data.columns + chain.level.n_coef + size * (3 * size + 2 * CHUNK + 2)
 
 
 cdef bint weigh_residuals(Chain* chain) noexcept nogil:
@@ -77,40 +77,54 @@ cdef void find_tabulated_likelihood(
     cdef const int64_t* first = data.first_entry
     cdef const lanes* products = data.products + bundle * data.entries
     cdef lanes* score = work
-    cdef lanes* coef = work + n
-    find_score(chain, bundle, score)
+    cdef lanes* coef = work + 2 * data.columns
+    find_score(chain, bundle, score, coef)
     for i in range(n):
         for j in range(i + 1):
             count = first[1] - first[0]
-            prefetch_run(products + first[0] + LANES_AHEAD, count)
+            prefetch_run(products + first[0] + 3 * LANES_AHEAD, count)
             out[i * (n + 1) + j] = out[j * (n + 1) + i] = weigh_lanes(
                 products + first[0], chain.entry_weight + first[0], count
             )
             first += 1
     find_unit_coefficients(&chain.level, bundle, coef)
     for i in range(n):
-        out[i * (n + 1) + n] = score[data.column_of[i]] + dot_long(out + i * (n + 1), coef, n)
+        out[i * (n + 1) + n] = (
+            score[data.column_of[i]] * data.factor[i] + dot_long(out + i * (n + 1), coef, n)
+        )
 
 
-cdef inline void find_score(Chain* chain, Py_ssize_t bundle, lanes* score) noexcept nogil:
-    """By column of the designs."""
+cdef inline void find_score(
+    Chain* chain, Py_ssize_t bundle, lanes* score, lanes* weights
+) noexcept nogil:
+    """By column of the designs, with as much again to spare. weights: 2 stores + 1."""
     cdef const Data* data = &chain.data
-    cdef Py_ssize_t stores = data.stores, terms = data.selection_terms
-    cdef Py_ssize_t columns = data.outcome_columns, step, j
+    cdef Py_ssize_t stores = data.stores, terms = data.selection_terms, half = stores + terms
+    cdef Py_ssize_t columns = data.outcome_columns, step, slot, store, j, lane
+    cdef double* borrowed = <double*>(weights + stores)
     cdef const lanes* design
     cdef lanes weighted
     cdef Lookup filed
-    clear_lanes(score, chain.level.n_coef)
+    cdef Operand rows
+    clear_lanes(score, 2 * data.columns)
     for step in range(data.first_step[bundle], data.first_step[bundle + 1]):
         filed = unfile_step(chain, step)
         for j in range(stores):
-            design = data.selection_design + (step * stores + j) * terms
-            prefetch_run(design + LANES_AHEAD, terms)
-            weighted = gather(filed, j * LANES)
-            score[j] += weighted
-            add_scaled_lanes(score + stores, weighted, design, terms)
+            weights[j], weights[stores + j] = gather(filed, j * LANES), splat(0.0)
         for j in range(visits_in(data, step)):
-            design = data.outcome_design + (data.first_slot[step] + j) * columns
+            slot = data.first_slot[step] + j
+            design = data.outcome_design + slot * columns
             prefetch_run(design + LANES_AHEAD, columns)
             weighted = gather(filed, (stores + j) * LANES)
-            add_scaled_lanes(score + stores + terms, weighted, design, columns)
+            add_scaled_lanes(score + 2 * half, weighted, design, columns)
+            for lane in range(LANES):
+                store = data.store_at[slot * LANES + lane]
+                borrowed[store * LANES + lane] = lane_of(weighted, lane)
+        rows = selection_rows(data, step)
+        add_streamed_pair(
+            score + stores, half, weights, stores, transposed(rows.data, rows.across), terms,
+            stores, LANES_AHEAD,
+        )
+        for j in range(stores):
+            score[j] += weights[j]
+            score[half + j] += weights[stores + j]

@@ -79,6 +79,7 @@ cdef inline void whiten(
     cdef Py_ssize_t width = chain.level.n_coef + 1, size = data.equations, stores = data.stores
     cdef Py_ssize_t terms = data.selection_terms, columns = data.outcome_columns, i, j
     cdef Py_ssize_t slot = data.first_slot[step]
+    cdef Operand design = selection_rows(data, step)
     for i in range(rows):
         out[i * width] = dot_lanes(
             whitener + i * size, chain.utility + step * stores, stores
@@ -87,7 +88,7 @@ cdef inline void whiten(
             out[i * width + 1 + j] = whitener[i * size + j]
     product(
         SET, out + 1 + stores, width, plain(whitener, size),
-        data.selection_design + step * stores * terms, terms, rows, terms, stores,
+        design.data, design.across, rows, terms, stores,
     )
     if visits:
         product(

@@ -11,17 +11,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings, one_blas_thread
-from support.fitting import assert_same_draws, quick, tobit
+from support.fitting import assert_same_draws, bind, quick, tobit
 
 
 @pytest.fixture(scope="module")
 def large():
     """Large enough for several blocks, so that threads share a chain."""
     return mb.tobit.simulate(seed=2, households=130, weeks=30)[0]
-
-
-def bind(model, data):
-    return model._prepare(model._read(data, "raise"))[0]
 
 
 @pytest.mark.parametrize("random", ["all", None])

@@ -69,3 +69,7 @@ def assert_a_restart_changes_nothing(model, data):
         broken.advance(broken.open(1), 3)
     np.testing.assert_array_equal(whole.draws, broken.draws)
     np.testing.assert_array_equal(whole.record.unit_mean, broken.record.unit_mean)
+
+
+def bind(model, data):
+    return model._prepare(model._read(data, "raise"))[0]

@@ -42,6 +42,7 @@ class Variant:
     moved: int = 0  # stores a sweep
     error_updates: int = 2
     tabulated: bool = False
+    shared: int = 0  # how many terms have the same values in both equations
 
     @property
     def held(self):
@@ -50,7 +51,7 @@ class Variant:
 
 
 VARIANTS = {
-    "tobit": Variant(moderator=True, absent=0.15, moved=1, tabulated=True),
+    "tobit": Variant(moderator=True, absent=0.15, moved=1, tabulated=True, shared=1),
     "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ(), moved=3),
     "tobit, inverse Wishart": Variant(error_cov=WISHART, unit_cov=WISHART, random="all"),
     "tobit, half-t errors, by moves alone": Variant(
@@ -81,6 +82,7 @@ class Experiment:
         self.present = rng.random((len(self.unit_of_occasion), variant.stores)) >= variant.absent
         self.present[~self.present.any(axis=1), 0] = True
         self.x = rng.normal(0.3, 0.8, (2, *self.present.shape, len(variant.terms)))
+        self.x[1, ..., : variant.shared] = self.x[0, ..., : variant.shared]
         self.traits = rng.normal(1, 1, (len(variant.weeks), int(variant.moderator)))
         terms = " + ".join(("1", *variant.terms))
         self.spec = specify(
@@ -166,6 +168,7 @@ class Experiment:
         with (
             patch("mktbayes.tobit._layout.tables_pay", lambda *_: variant.tabulated),
             patch("mktbayes.tobit._filing.GROUPS_A_RUN", 2),
+            patch("mktbayes.tobit._layout.BUNDLES_A_BATCH", 1),
         ):
             sampler = make_sampler(
                 self.observe(latent), self.coefficients, self.priors, variant.rescale

@@ -66,7 +66,9 @@ def test_the_population_is_drawn_from_its_conditional(
     extra = {f"x{j}": rng.normal(1, 1 + j, len(data)) for j in range(terms)}
     data = data.assign(**extra).sample(frac=share, random_state=0)
     rhs = " + ".join(extra)
-    model = tobit(f"log(spend) ~ {rhs}", f"visit ~ feature:C(store) + {rhs}", **options)
+    # The outcome shares the x's, but has a term of its own and one that is only named alike.
+    outcome, selection = "I(price**2) + center(price)", "center(price) + feature:C(store)"
+    model = tobit(f"log(spend) ~ {rhs} + {outcome}", f"visit ~ {selection} + {rhs}", **options)
     seen = read_observations(model._specify(), model._read(data, "raise"))
     sampler = model._prepare(model._read(data, "raise"))[0]
     chain = Chain(sampler, check_settings(1, 1000, 1, 1, 0, 0), 0)

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from support.fitting import KEYS, assert_same_draws, quick, tobit
+from mktbayes.sampling import Chain, check_settings
+from support.fitting import KEYS, assert_same_draws, bind, quick, tobit
 
 MODELS = {
     "tobit": tobit(selection="visit ~ center(price) + feature", moderators="I(household % 3)"),
@@ -191,3 +192,22 @@ def test_the_zero_of_a_common_term_only_moves_the_intercepts(panel):
     rows = ~near.index.str.contains("_intercept")
     z = (near["mean"] - far["mean"]) / np.hypot(near.mcse, far.mcse)
     assert z[rows].abs().max() < 4
+
+
+def test_sharing_terms_and_batching_households_change_only_the_rounding(each_build, monkeypatch):
+    data = mb.tobit.simulate(seed=0, households=150, weeks=12)[0].sample(frac=0.9, random_state=0)
+    data = data.assign(copy=data.price)
+    monkeypatch.setattr("mktbayes.tobit._layout.tables_pay", lambda *_: True)
+    monkeypatch.setattr("mktbayes.tobit._tabulated.MOST_GROWTH", np.inf)
+
+    def population(term, own_columns):
+        model = tobit(f"log(spend) ~ I(price**2) + {term}", "visit ~ feature + price")
+        sampler = bind(model, data)
+        assert sampler.layout.designs.outcome.shape[1] == own_columns
+        chain = Chain(sampler, check_settings(3, 0, 1, 1, 0, 0), 0)
+        chain.advance(chain.open(2), 3)
+        return chain.draws
+
+    shared = population("price", 1)
+    monkeypatch.setattr("mktbayes.tobit._layout.BUNDLES_A_BATCH", 1000)
+    np.testing.assert_allclose(population("copy", 2), shared, rtol=0, atol=1e-9)

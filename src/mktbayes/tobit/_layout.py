@@ -7,6 +7,7 @@ data alone, so the draws do not depend on how many threads share them.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,21 @@ from mktbayes._types import Floats, Ints
 from mktbayes.panel import with_constant
 from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, starts
 from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._designs import Designs, stack_designs
 from mktbayes.tobit._filing import Filing, file_by_pattern
 from mktbayes.tobit._observations import Observations
-from mktbayes.tobit._tabulated import UNTABULATED, Tabulated, tables_pay, tabulate
+from mktbayes.tobit._tabulated import UNTABULATED, Tabulated, list_entries, tables_pay, tabulate
 
 STEPS_A_POOLED_BUNDLE = 128
+BUNDLES_A_BATCH = 16
+MOST_BATCH_BLOCKS = 16
+
+
+class Batches(NamedTuple):
+    """Bundles taken together for the units' covariances (_core/unit_covariance.pxd)."""
+
+    bundles: int
+    first: Ints  # by block
 
 
 @dataclass(frozen=True)
@@ -29,9 +40,8 @@ class Layout:
     first_bundle: Ints
     first_step: Ints
     first_slot: Ints
-    selection_design: Floats
+    designs: Designs
     side: Floats
-    outcome_design: Floats
     outcome: Floats
     moderators: Floats
     unit_at: Ints
@@ -39,6 +49,7 @@ class Layout:
     pattern: Ints
     filing: Filing
     tabulated: Tabulated
+    batches: Batches
 
 
 def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
@@ -59,48 +70,30 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
 
     first_slot = starts(by_step(visits).max(axis=1))
     row_step, row_lane = step[seen.occasion], lane[seen.occasion]
-    spread = coefficients.applied(coefficients.terms).spread[np.argsort(coefficients.column)]
-
     side = np.zeros((steps, stores, LANES))
     side[row_step, seen.store, row_lane] = np.where(seen.visit, 1, -1)
-    terms = len(seen.selection.names)
-    selection_design = zero_lanes((steps * stores, terms))
-    _fill(
-        selection_design, row_step * stores + seen.store, row_lane, 0, seen.selection.values,
-        spread[stores : stores + terms],
-    )  # fmt: skip
-    selection_design = selection_design.reshape(steps, stores, terms, LANES)
-
-    outcome_design = zero_lanes((first_slot[-1], len(spread) - stores - terms))
+    row_at = np.full((stores, steps, LANES), -1)
+    row_at[seen.store, row_step, row_lane] = np.arange(len(row_step))
+    slot = first_slot[row_step[spends]] + rank_within(seen.occasion[spends])
+    visit_at = np.full((first_slot[-1], LANES), -1)
+    visit_at[slot, row_lane[spends]] = np.arange(len(slot))
     outcome = zero_lanes((first_slot[-1],))
-    if seen.outcome:
-        slot = first_slot[row_step[spends]] + rank_within(seen.occasion[spends])
-        slot_lane = row_lane[spends]
-        outcome_design[slot, seen.store[spends], slot_lane] = 1
-        _fill(
-            outcome_design,
-            slot,
-            slot_lane,
-            stores,
-            seen.outcome.values,
-            spread[2 * stores + terms :],
-        )
-        centre, size = coefficients.applied(coefficients.response)
-        outcome[slot, slot_lane] = (seen.response - centre) / size
+    centre, size = coefficients.applied(coefficients.response)
+    outcome[slot, row_lane[spends]] = (seen.response - centre) / size
 
     patterns = by_step(pattern, np.int32)
     first_bundle = find_blocks(first_step, coefficients.n_population)
-    tabulated = UNTABULATED
-    if tables_pay(side, len(spread), seen.outcome is not None):
-        designs = side, selection_design, outcome_design
-        tabulated = tabulate(*designs, first_step, first_slot, coefficients.column)
+    entries = None
+    if tables_pay(side, len(coefficients.names), seen.outcome is not None):
+        entries = list_entries(seen, coefficients, first_step, first_slot)
+    designs = stack_designs(seen, coefficients, row_at, visit_at, borrows=entries is not None)
+    tabulated = tabulate(entries, designs, side, first_step, first_slot) if entries else UNTABULATED
     return Layout(
         first_bundle=first_bundle,
         first_step=first_step,
         first_slot=first_slot,
-        selection_design=selection_design,
+        designs=designs,
         side=side,
-        outcome_design=outcome_design,
         outcome=outcome,
         moderators=_moderators_by_bundle(seen, coefficients, unit_at),
         unit_at=unit_at,
@@ -108,7 +101,14 @@ def lay_out(seen: Observations, coefficients: Coefficients) -> Layout:
         pattern=patterns,
         filing=file_by_pattern(patterns, side, equation_at, len(first_bundle) - 1),
         tabulated=tabulated,
+        batches=_find_batches(len(unit_at)),
     )
+
+
+def _find_batches(bundles: int) -> Batches:
+    batches = -(-bundles // BUNDLES_A_BATCH)
+    blocks = min(max(bundles // BUNDLES_A_BATCH, 1), MOST_BATCH_BLOCKS)
+    return Batches(BUNDLES_A_BATCH, np.arange(blocks + 1, dtype=np.int64) * batches // blocks)
 
 
 def _find_patterns(seen: Observations, spends: np.ndarray) -> tuple[Ints, Ints]:
@@ -155,10 +155,3 @@ def _moderators_by_bundle(seen: Observations, coefficients: Coefficients, unit_a
     spread = coefficients.applied(coefficients.moderators).spread
     traits = (seen.moderators.values - coefficients.moderators.centre) / spread
     return by_lane(with_constant(traits), unit_at)
-
-
-def _fill(
-    design: Floats, row: Ints, lane: Ints, first: int, values: Floats, spread: Floats
-) -> None:
-    design[row, first:, lane] = values
-    design[:, first:] /= spread[:, None]

@@ -36,7 +36,6 @@ class TobitSampler:
     error_prior: CovariancePrior
     intercept_prior: CovariancePrior
     slope_prior: CovariancePrior
-    column_of: Ints
     scale_of: Ints
     effort: Effort
 
@@ -106,7 +105,6 @@ def make_sampler(
         error_prior=errors,
         intercept_prior=covariance_prior(priors.intercept_cov, intercepts),
         slope_prior=covariance_prior(priors.coef_cov, random - intercepts),
-        column_of=coefficients.column.astype(np.int32),
         scale_of=scale_of[:random].astype(np.int32),
         effort=choose_effort(layout, len(coefficients.names), held),
     )

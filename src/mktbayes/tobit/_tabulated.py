@@ -9,12 +9,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mktbayes._core import LANES, zero_lanes
 from mktbayes._types import Floats, Ints
 from mktbayes.results import triangle
+from mktbayes.tobit._coefficients import Coefficients
+from mktbayes.tobit._designs import Designs
+from mktbayes.tobit._observations import Observations
 
-# They are not made if they would be more than this many times the size of the designs.
+# They are not made if they would be more than this many times the size of the whole designs.
 MOST_GROWTH = 4
 # Tables need the unseen errors filled in, which slows a chain whose errors are strongly tied. With
 # fewer coefficients than this, they save too little to make up for that.
@@ -29,6 +33,15 @@ class Tabulated(NamedTuple):
     products: Floats
 
 
+class Entries(NamedTuple):
+    equation: Ints  # by cell
+    coef: Ints  # by cell
+    cell_pairs: Ints  # as one * cells + other, entry by entry
+    first_cell_pair: Ints  # by entry
+    first_entry: Ints
+    entry_pair: Ints
+
+
 UNTABULATED = Tabulated(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros((0, LANES)))
 
 
@@ -37,63 +50,68 @@ def tables_pay(side: Floats, n_coef: int, outcome: bool) -> bool:
     return n_coef >= FEWEST_COEFFICIENTS or not unseen
 
 
-def tabulate(
-    side: Floats, selection: Floats, outcome: Floats, first_step: Ints, first_slot: Ints,
-    column_of: Ints,
-) -> Tabulated:  # fmt: skip
-    """Or `UNTABULATED`, if there is no room."""
-    stores, terms = selection.shape[1:3]
-    equation, column, place = _list_cells(selection, outcome)
-    bundles, equations = len(first_step) - 1, equation.max() + 1
-    # Entries are at least a quarter of the cells' square.
-    room = MOST_GROWTH * (side.size + selection.size + outcome.size) / (bundles * LANES)
-    if len(column) ** 2 / 4 > room:
-        return UNTABULATED
-    coef = np.argsort(column_of)[column]
+def list_entries(
+    seen: Observations, coefficients: Coefficients, first_step: Ints, first_slot: Ints
+) -> Entries | None:
+    """Or None, if there is no room."""
+    equation, coef = _list_cells(seen, coefficients)
+    stores, equations, outcomes = len(seen.stores), equation.max() + 1, coefficients.outcome.sum()
+    size = first_step[-1] * stores * (1 + len(seen.selection.names)) + first_slot[-1] * outcomes
+    room = MOST_GROWTH * size / (len(first_step) - 1)
+    if len(coef) ** 2 / 4 > room:  # entries are at least that many
+        return None
     one, other = np.nonzero(coef[:, None] >= coef)
     pair = np.sort([equation[one], equation[other]], axis=0).T @ [equations, 1]
     key = (triangle(coef[one]) + coef[other]) * equations**2 + pair
     order = np.argsort(key, kind="stable")
     keys, firsts = np.unique(key[order], return_index=True)
     if len(keys) > room:
-        return UNTABULATED
-
-    products, wanted = zero_lanes((bundles, len(keys))), (one * len(coef) + other)[order]
-    outcome_terms = max(outcome.shape[1] - stores, 0)
-    step_of_slot = np.repeat(np.arange(len(side)), np.diff(first_slot))
-    for bundle, (start, end) in enumerate(pairwise(first_step)):
-        rows = np.zeros((LANES, end - start, equations, 1 + max(terms, outcome_terms)))
-        rows[:, :, :stores, 0] = np.abs(side[start:end]).transpose(2, 0, 1)
-        rows[:, :, :stores, 1 : 1 + terms] = selection[start:end].transpose(3, 0, 1, 2)
-        own = outcome[first_slot[start] : first_slot[end]]
-        slot, store, lane = np.nonzero(own[:, :stores])
-        visits = lane, step_of_slot[first_slot[start] + slot] - start, stores + store
-        rows[*visits, 0], rows[*visits, 1 : 1 + outcome_terms] = 1, own[slot, stores:, lane]
-        cells = rows.reshape(LANES, end - start, -1).take(equation * rows.shape[3] + place, axis=2)
-        gram = (cells.swapaxes(1, 2) @ cells).reshape(LANES, -1)
-        products[bundle] = np.add.reduceat(gram.take(wanted, axis=1), firsts, axis=1).T
+        return None
     target, entry_pair = np.divmod(keys, equations**2)
-    first_entry = np.searchsorted(target, np.arange(triangle(len(column_of)) + 1))
-    return Tabulated(first_entry.astype(np.int64), entry_pair.astype(np.int64), products)
+    first_entry = np.searchsorted(target, np.arange(triangle(len(coefficients.names)) + 1))
+    return Entries(
+        equation, coef, (one * len(coef) + other)[order], firsts, first_entry.astype(np.int64),
+        entry_pair.astype(np.int64),
+    )  # fmt: skip
 
 
-def _list_cells(selection: Floats, outcome: Floats) -> tuple[Ints, Ints, Ints]:
-    """Each one's equation, its column in the designs, and its place: the intercept's is zero.
+def _list_cells(seen: Observations, coefficients: Coefficients) -> tuple[Ints, Ints]:
+    """Each one's equation and coefficient.
 
     A term such as price:C(store) is zero in all stores but one, and has no cells there.
     """
-    stores = selection.shape[1]
-    halves = [selection.any(axis=0).any(axis=-1)]
-    if outcome.shape[1]:
-        used = outcome[:, stores:] != 0
-        halves.append(
-            np.array([used.swapaxes(1, 2)[outcome[:, s] != 0].any(axis=0) for s in range(stores)])
-        )
-    cells, first_column = [], 0
-    for half, used in enumerate(halves):
-        store, place = np.nonzero(np.column_stack([np.ones(stores, bool), used]))
-        column = first_column + np.where(place, stores + place - 1, store)
-        cells.append([half * stores + store, column, place])
-        first_column += stores + used.shape[1]
-    equation, column, place = np.hstack(cells)
-    return equation, column, place
+    stores, used = len(seen.stores), []
+    for design, store_of in [(seen.selection, seen.store), (seen.outcome, seen.store[seen.visit])]:
+        if design is not None:
+            filled = design.values != 0
+            terms = [filled[store_of == store].any(axis=0) for store in range(stores)]
+            used.append(np.hstack([np.eye(stores, dtype=bool), terms]))
+    equation, coef = np.nonzero(block_diag(*used)[:, coefficients.column])
+    return equation, coef
+
+
+def tabulate(
+    entries: Entries, designs: Designs, side: Floats, first_step: Ints, first_slot: Ints
+) -> Tabulated:
+    """The outcome equation must borrow, if there is one."""
+    stores, _, terms, _ = designs.selection.shape
+    width = 1 + terms + designs.outcome.shape[1]
+    # A cell's place in its equation's row: the constant, the selection's terms, the outcome's own.
+    column = designs.column_of[entries.coef] - entries.equation // stores * (stores + terms)
+    place = entries.equation * width + np.maximum(column - stores + 1, 0)
+    products = zero_lanes((len(first_step) - 1, len(entries.entry_pair)))
+    step_of_slot = np.repeat(np.arange(len(side)), np.diff(first_slot))
+    for bundle, (start, end) in enumerate(pairwise(first_step)):
+        rows = np.zeros((LANES, end - start, entries.equation.max() + 1, width))
+        rows[:, :, :stores, 0] = np.abs(side[start:end]).transpose(2, 0, 1)
+        rows[:, :, :stores, 1 : 1 + terms] = designs.selection[:, start:end].transpose(3, 1, 0, 2)
+        slot, lane = np.nonzero(designs.store_at[first_slot[start] : first_slot[end]] < stores)
+        slot += first_slot[start]
+        step, store = step_of_slot[slot] - start, designs.store_at[slot, lane]
+        rows[lane, step, stores + store] = rows[lane, step, store]
+        rows[lane, step, stores + store, 1 + terms :] = designs.outcome[slot, :, lane]
+        cells = rows.reshape(LANES, end - start, -1).take(place, axis=2)
+        cells *= designs.factor[entries.coef]
+        gram = (cells.swapaxes(1, 2) @ cells).reshape(LANES, -1).take(entries.cell_pairs, axis=1)
+        products[bundle] = np.add.reduceat(gram, entries.first_cell_pair, axis=1).T
+    return Tabulated(entries.first_entry, entries.entry_pair, products)
