@@ -5,6 +5,7 @@ import importlib.util
 import math
 import os
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from . import cpu
 
 LANES = 4
 STREAM_WORDS = 16
+LINE_BYTES = 128  # two of x86's cache lines, which it fetches in pairs
 
 
 def load(name: str) -> ModuleType:
@@ -26,7 +28,18 @@ def load(name: str) -> ModuleType:
 
 def zero_lanes(shape: tuple[int, ...]) -> NDArray[np.float64]:
     """Zeros with a last axis of lanes, none of which straddles two cache lines."""
-    size = math.prod(shape) * LANES
-    spare = np.zeros(size + LANES)
-    skip = -spare.ctypes.data // spare.itemsize % LANES
-    return spare[skip : skip + size].reshape(*shape, LANES)
+    return _aligned_zeros((*shape, LANES), np.dtype(np.float64))
+
+
+def set_apart(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy on cache lines of its own. Threads that write to one line slow each other."""
+    copy = _aligned_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    size, line = math.prod(shape), LINE_BYTES // dtype.itemsize
+    spare = np.zeros(size + 2 * line, dtype)
+    skip = -spare.ctypes.data // dtype.itemsize % line
+    return spare[skip : skip + size].reshape(shape)

@@ -28,6 +28,18 @@ def test_cores_do_not_change_the_draws(each_build, large, random, chains, cores)
     assert_same_draws(*(quick(model, large, chains=chains, cores=n) for n in (1, cores)))
 
 
+def test_no_two_chains_write_to_one_cache_line(panel):
+    sampler, settings = bind(tobit(), panel), check_settings(5, 0, 1, 8, 0, 0)
+    chains = [Chain(sampler, settings, number) for number in settings.chains]
+    lines = [
+        line
+        for chain in chains
+        for array in chain.arrays.values()
+        for line in range(array.ctypes.data // 128, -(-(array.ctypes.data + array.nbytes) // 128))
+    ]
+    assert len(set(lines)) == len(lines)
+
+
 def test_a_chain_is_the_same_alone_as_in_the_full_run(panel):
     full, alone = quick(tobit(), panel, chains=4), quick(tobit(), panel, chains=[3, 1])
     xr.testing.assert_equal(alone.posterior, full.posterior.sel(chain=[3, 1]))

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mktbayes._core import STREAM_WORDS
+from mktbayes._core import STREAM_WORDS, set_apart
 from mktbayes._errors import SamplingError
 from mktbayes._types import Floats
 from mktbayes.sampling._record import Record
@@ -60,10 +60,11 @@ class Chain:
         first, *blocks = (
             keyed_seed(settings.seed, number, block) for block in range(1 + sampler.n_streams)
         )
-        self.state = sampler.start(np.random.default_rng(first))
-        self.state["streams"] = np.stack(
+        state = sampler.start(np.random.default_rng(first))
+        state["streams"] = np.stack(
             [block.generate_state(STREAM_WORDS, np.uint64) for block in blocks]
         )
+        self.state = {name: set_apart(values) for name, values in state.items()}
         self.record = Record(settings, sampler.n_unit_values)
         most = max(1, BUFFER_VALUES // sampler.n_population_values) if buffered else settings.draws
         self.draws = np.empty((min(most, settings.draws), sampler.n_population_values))

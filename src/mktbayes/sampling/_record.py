@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mktbayes._core import set_apart
 from mktbayes._types import Floats, Ints
 from mktbayes.sampling._settings import Settings
 
@@ -10,10 +11,10 @@ class Record:
     def __init__(self, settings: Settings, n_unit_values: int) -> None:
         self.tune = settings.tune
         self.thin = settings.thin
-        self.clock = np.array([0, 0, 0, 1], dtype=np.int64)
+        self.clock = set_apart(np.array([0, 0, 0, 1], dtype=np.int64))
         self.unit_draws = np.empty((min(settings.unit_draws, settings.draws), n_unit_values))
-        self.unit_mean: Floats = np.zeros(n_unit_values)
-        self.unit_squares: Floats = np.zeros(n_unit_values)
+        self.unit_mean: Floats = set_apart(np.zeros(n_unit_values))
+        self.unit_squares: Floats = set_apart(np.zeros(n_unit_values))
 
     @property
     def sweeps(self) -> int:
