@@ -13,7 +13,7 @@ cdef enum Update:
 
 
 cdef struct Operand:
-    # A left factor: element (i, k) is at data[i * across + k * along].
+    # A factor of a product: element (i, k) is at data[i * across + k * along].
     const lanes* data
     Py_ssize_t across
     Py_ssize_t along

@@ -208,7 +208,7 @@ cdef class Kernel:
             ),
             self.owner,
         )
-        chain.batches = open_batches(layout.batches, random, threads, self.owner)
+        chain.batches = open_batches(layout.batches, random, chain.units.threads, self.owner)
         # Empty lanes read a spare group of zeros.
         chain.filed = new_lanes(self.owner, (data.first_group[data.patterns] + 1) * data.width)
         chain.mean_index = new_doubles(self.owner, data.stores)

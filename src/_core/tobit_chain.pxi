@@ -20,13 +20,14 @@ cdef struct Data:
     const int32_t* pattern  # step x lane
 
     # The designs (mktbayes/tobit/_designs.py).
-    Py_ssize_t selection_terms, outcome_columns, columns
+    Py_ssize_t selection_terms, outcome_columns
+    Py_ssize_t columns  # of both equations, the borrowed ones too
     bint borrows
     const lanes* selection_design  # store x step x term: memory is quicker in several streams
     const lanes* outcome_design  # slot x column: store dummies and terms, less what it borrows
     const int32_t* store_at  # slot x lane: `stores` where the lane has no visit
     const int32_t* column_of  # by coefficient of the second level
-    const double* factor  # likewise: its term over its column
+    const double* factor  # likewise: its scaled term is its column times this
 
     # By pattern: four occasions make a group, and groups of one pattern make a run.
     Py_ssize_t width  # of a group: a constant, the residual at each place, then the utilities

@@ -21,8 +21,8 @@ cdef int file_bundle(
     cdef Chain* chain = <Chain*>context
     cdef const Data* data = &chain.data
     cdef Py_ssize_t stores = data.stores, terms = data.selection_terms, half = stores + terms
-    cdef Py_ssize_t columns = data.outcome_columns, step, slot, visits, j, lane
-    cdef lanes* coef = work
+    cdef Py_ssize_t own = data.outcome_columns, step, slot, visits, j, lane
+    cdef lanes* coef = work  # padded: the borrowed index is found even where it is not used
     cdef lanes* index = coef + data.columns + half  # by store; then its borrowed one, and a zero
     cdef lanes* residual = index + 2 * stores + 1
     cdef const lanes* design
@@ -49,10 +49,10 @@ cdef int file_bundle(
             sums[j] += present * index[j]
             sums[stores + j] += present
         for j in range(visits):
-            design = data.outcome_design + (slot + j) * columns
-            prefetch_run(design + LANES_AHEAD, columns)
+            design = data.outcome_design + (slot + j) * own
+            prefetch_run(design + LANES_AHEAD, own)
             residual[stores + j] = (
-                data.outcome[slot + j] - dot_long(design, coef + data.columns - columns, columns)
+                data.outcome[slot + j] - dot_long(design, coef + data.columns - own, own)
             )
             if data.borrows:
                 residual[stores + j] -= pick(index + stores, data.store_at + (slot + j) * LANES)

@@ -97,10 +97,13 @@ cdef void find_tabulated_likelihood(
 cdef inline void find_score(
     Chain* chain, Py_ssize_t bundle, lanes* score, lanes* weights
 ) noexcept nogil:
-    """By column of the designs, with as much again to spare. weights: 2 stores + 1."""
+    """score: by column, and as much again for the borrowed sums that a probit does not use.
+
+    weights: one for each equation of a Tobit, and one that takes the lanes without a visit.
+    """
     cdef const Data* data = &chain.data
     cdef Py_ssize_t stores = data.stores, terms = data.selection_terms, half = stores + terms
-    cdef Py_ssize_t columns = data.outcome_columns, step, slot, store, j, lane
+    cdef Py_ssize_t own = data.outcome_columns, step, slot, store, j, lane
     cdef double* borrowed = <double*>(weights + stores)
     cdef const lanes* design
     cdef lanes weighted
@@ -113,10 +116,10 @@ cdef inline void find_score(
             weights[j], weights[stores + j] = gather(filed, j * LANES), splat(0.0)
         for j in range(visits_in(data, step)):
             slot = data.first_slot[step] + j
-            design = data.outcome_design + slot * columns
-            prefetch_run(design + LANES_AHEAD, columns)
+            design = data.outcome_design + slot * own
+            prefetch_run(design + LANES_AHEAD, own)
             weighted = gather(filed, (stores + j) * LANES)
-            add_scaled_lanes(score + 2 * half, weighted, design, columns)
+            add_scaled_lanes(score + 2 * half, weighted, design, own)
             for lane in range(LANES):
                 store = data.store_at[slot * LANES + lane]
                 borrowed[store * LANES + lane] = lane_of(weighted, lane)

@@ -1,7 +1,7 @@
 # The covariance of some of the second level's deviations (second_level.pxd), in both
 # parameterisations. Its passes take the bundles a *batch* at a time, as one matrix.
 
-from arrays cimport new_doubles
+from arrays cimport new_doubles, new_lanes
 from blocks cimport Blocks, open_blocks, run_pass
 from covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
 from interweaving cimport draw_mix
@@ -25,13 +25,17 @@ cdef struct Turn:
 
 
 cdef inline Batches open_batches(object batches, Py_ssize_t size, int threads, list owner) except *:
-    """`batches` is a mktbayes.tobit._layout.Batches, and `size` the largest covariance's."""
+    """`batches` is a mktbayes.tobit._layout.Batches. No covariance may be larger than `size`."""
     cdef Py_ssize_t bundles = batches.bundles
     cdef Stream* unused = <Stream*>new_doubles(owner, len(batches.first) * STREAM_WORDS)
-    return Batches(
-        bundles,
-        open_blocks(batches.first, unused, threads, size * (size + 1), bundles * (size + 1), owner),
+    cdef Blocks blocks = open_blocks(
+        batches.first, unused, 1, size * (size + 1), bundles * (size + 1), owner
     )
+    if blocks.count > 1:
+        # Even more threads than blocks: GNU OpenMP ends those that a smaller team leaves out.
+        blocks.threads = threads
+        blocks.scratch = new_lanes(owner, threads * blocks.thread_size)
+    return Batches(bundles, blocks)
 
 
 cdef inline bint draw_unit_covariance(
@@ -60,7 +64,7 @@ cdef inline bint draw_unit_covariance(
 cdef inline int take_turn(
     void* context, Py_ssize_t batch, Stream* _stream, lanes* sums, lanes* work
 ) noexcept nogil:
-    """Makes the last turn's mix. Sums `draw_mix`'s gram or, after the last turn, the scatter."""
+    """Applies the previous turn's mix. Sums `draw_mix`'s gram or, at the end, the scatter."""
     cdef const Turn* turn = <Turn*>context
     cdef Level* level = turn.level
     cdef Py_ssize_t size = turn.size, n = level.n_coef, random = level.n_random, i, k

@@ -1,5 +1,8 @@
 import multiprocessing
+import os
 import pickle
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +13,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mktbayes as mb
+from mktbayes._core import cpu
 from mktbayes.sampling import Chain, check_settings, one_blas_thread
 from support.fitting import assert_same_draws, bind, quick, tobit
 
@@ -26,6 +30,17 @@ def test_cores_do_not_change_the_draws(each_build, large, random, chains, cores)
     model = tobit(random=random)
     assert bind(model, large).n_streams > 3
     assert_same_draws(*(quick(model, large, chains=chains, cores=n) for n in (1, cores)))
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not cpu.has_openmp(), reason="counts threads")
+def test_a_chain_keeps_its_threads_between_sweeps(large):
+    chain = Chain(bind(tobit(), large), check_settings(9, 0, 1, 1, 0, 0), 0)
+    assert len(chain.sampler.layout.batches.first) == 3  # the last pass has two blocks
+    before = set(os.listdir("/proc/self/task"))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(chain.advance, chain.open(4), 2).result()
+        time.sleep(0.1)  # for any that were told to end
+        assert len(set(os.listdir("/proc/self/task")) - before) >= 4
 
 
 def test_no_two_chains_write_to_one_cache_line(panel):

@@ -205,7 +205,7 @@ def test_sharing_terms_and_batching_households_change_only_the_rounding(each_bui
         sampler = bind(model, data)
         assert sampler.layout.designs.outcome.shape[1] == own_columns
         chain = Chain(sampler, check_settings(3, 0, 1, 1, 0, 0), 0)
-        chain.advance(chain.open(2), 3)
+        chain.advance(chain.open(1), 3)
         return chain.draws
 
     shared = population("price", 1)

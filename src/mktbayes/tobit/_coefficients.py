@@ -22,7 +22,7 @@ class Coefficients:
     names: np.ndarray  # of the term; "Intercept" for an intercept
     outcome: Bools  # whether in the outcome equation
     store: Ints  # of an intercept, and -1 for a slope
-    column: Ints  # in the designs: selection intercepts and terms, then the outcome's
+    column: Ints  # in the formulas: selection intercepts and terms, then the outcome's
     terms: Scaling  # of the data; an intercept has centre 0 and spread 1
     n_random: int
     response: Scaling  # of the data, one entry

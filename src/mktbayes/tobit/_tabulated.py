@@ -18,7 +18,7 @@ from mktbayes.tobit._coefficients import Coefficients
 from mktbayes.tobit._designs import Designs
 from mktbayes.tobit._observations import Observations
 
-# They are not made if they would be more than this many times the size of the whole designs.
+# They are not made if they would be more than this many times the size of the unshared designs.
 MOST_GROWTH = 4
 # Tables need the unseen errors filled in, which slows a chain whose errors are strongly tied. With
 # fewer coefficients than this, they save too little to make up for that.
