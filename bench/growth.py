@@ -1,7 +1,7 @@
 """One family at two sizes, a tenfold apart, and on a second core, printed as JSON.
 
-Each figure is the quickest of several turns, which the sizes and the cores take in rotation, so
-that they share the machine's slow spells.
+Each comparison is the turn with the median ratio. Within a turn its two sides run back to back and
+for about as long, so that they share the machine's slow spells.
 
 Run: python bench/growth.py NAME
 """
@@ -16,16 +16,22 @@ from functools import partial
 
 import measure
 import workloads
-from harness import in_turns
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
 
-TURNS = 7
+TURNS = 9
 
 
-def timed(*calls, turns=TURNS):
-    return in_turns(*(partial(timeit.timeit, call, number=1) for call in calls), turns=turns)
+def median_turn(one, other, turns=TURNS):
+    """Each gives its seconds. The quickest of each would favour the side that needs less luck."""
+    pairs = [(one(), other()) for _ in range(turns)]
+    return sorted(pairs, key=lambda pair: pair[1] / pair[0])[turns // 2]
+
+
+def timer(call, *arguments, repeats=1, parts=1):
+    """Gives the seconds for each of a call's `parts`."""
+    return lambda: timeit.timeit(partial(call, *arguments), number=repeats) / (repeats * parts)
 
 
 def allocated(call):
@@ -46,32 +52,34 @@ def sampled(model, tables, sweeps, threads=True, chains=True, alike=lambda small
         chain = Chain(sampler, check_settings(1, 10**9, 1, 1, 0, 0), 0)
         return partial(chain.advance, chain.open(cores))
 
+    def sweep(sampler, count, cores=1):
+        return timer(start(sampler, cores), count, parts=count)
+
     def started(data):
         sampler = prepare(data)
         start(sampler)
         return sampler
 
     (small, few), (large, many) = (allocated(partial(started, data)) for data in tables)
-    found = {"preparing": timed(*(partial(prepare, data) for data in tables), turns=2)}
-    runs = [(start(alike(small, large)), 10 * sweeps), (start(large), sweeps)]
-    runs += [(start(large, 2), sweeps)] * threads
-    seconds = timed(*(partial(advance, count) for advance, count in runs))
-    each = [spent / count for spent, (_, count) in zip(seconds, runs, strict=True)]
-    found |= {"a sweep": each[:2], "memory": [few, many]}
+    preparing = median_turn(timer(prepare, tables[0], repeats=10), timer(prepare, tables[1]), 3)
+    each = median_turn(sweep(alike(small, large), 10 * sweeps), sweep(large, sweeps))
+    found = {"preparing": preparing, "a sweep": each, "memory": [few, many]}
     if threads:
-        found["threads"] = each[1:]
+        found["threads"] = median_turn(sweep(large, sweeps), sweep(large, sweeps, cores=2))
     if chains:
         # Long enough that the wait for the last chain's last turn is a small part.
         pair = partial(measure.sweep_seconds, model, tables[0], draws=80 * sweeps, chains=2)
-        found["chains"] = in_turns(partial(pair, cores=1), partial(pair, cores=2), turns=3)
+        found["chains"] = median_turn(partial(pair, cores=1), partial(pair, cores=2), 5)
     return found
 
 
 def called(small, large):
     """Each is a function of the number of cores."""
-    seconds = timed(partial(small, 1), partial(large, 1), partial(large, 2))
-    memory = [allocated(partial(call, 1))[1] for call in (small, large)]
-    return {"a call": seconds[:2], "memory": memory, "threads": seconds[1:]}
+    return {
+        "a call": median_turn(timer(small, 1, repeats=10), timer(large, 1)),
+        "memory": [allocated(partial(call, 1))[1] for call in (small, large)],
+        "threads": median_turn(timer(large, 1), timer(large, 2)),
+    }
 
 
 def tobit():
