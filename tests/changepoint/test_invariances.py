@@ -8,7 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from support.fitting import assert_a_restart_changes_nothing, assert_same_draws, changepoint, quick
+from support.fitting import (
+    assert_a_restart_changes_nothing,
+    assert_same_draws,
+    bind,
+    changepoint,
+    quick,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::mktbayes.IdentificationWarning", "ignore:For .* treated units"
@@ -37,7 +43,7 @@ def test_nor_does_the_kind_of_table(firms, convert):
 def test_nor_do_the_cores():
     data = mb.changepoint.simulate(seed=1, firms=300)[0]
     model = changepoint(**FULL)
-    assert model._prepare(model._read(data, "raise"))[0].n_streams > 2
+    assert bind(model, data).n_streams > 2
     assert_same_draws(*(quick(model, data, chains=1, cores=cores) for cores in (1, 3)))
 
 

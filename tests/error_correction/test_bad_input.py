@@ -3,7 +3,7 @@ import pytest
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
-from support.fitting import error_correction, quick
+from support.fitting import bind, error_correction, quick
 
 AT = r"in 1 row \(category=1, brand=2, week=7\)"
 
@@ -67,9 +67,7 @@ def test_a_price_that_moves_nowhere_is_warned_of(scanner):
 
 def test_a_bad_number_ends_the_chain_and_names_the_market(scanner):
     model = error_correction()
-    chain = Chain(
-        model._prepare(model._read(scanner, "raise"))[0], check_settings(5, 0, 1, 1, 1, 1), 0
-    )
+    chain = Chain(bind(model, scanner), check_settings(5, 0, 1, 1, 1, 1), 0)
     chain.state["effects_0"][0, 2] = np.nan
     with pytest.raises(mb.SamplingError, match="category=2"):
         chain.advance(chain.open(1), 5)

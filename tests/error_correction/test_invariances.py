@@ -10,6 +10,7 @@ import mktbayes as mb
 from support.fitting import (
     assert_a_restart_changes_nothing,
     assert_same_draws,
+    bind,
     error_correction,
     quick,
 )
@@ -40,7 +41,7 @@ def test_nor_does_the_kind_of_table_or_of_time(scanner, convert):
 def test_nor_do_the_cores(each_build):
     data = mb.error_correction.simulate(seed=1, categories=50, weeks=40)[0]
     model = error_correction(**FULL)
-    assert model._prepare(model._read(data, "raise"))[0].n_streams > 2
+    assert bind(model, data).n_streams > 2
     assert_same_draws(*(quick(model, data, chains=1, cores=cores) for cores in (1, 3)))
 
 

@@ -61,7 +61,7 @@ def assert_same_draws(one, other):
 
 
 def assert_a_restart_changes_nothing(model, data):
-    sampler = model._prepare(model._read(data, "raise"))[0]
+    sampler = bind(model, data)
     whole, broken = (Chain(sampler, check_settings(20, 10, 1, 1, 5, 8), 0) for _ in range(2))
     whole.advance(whole.open(1), 30)
     for _ in range(10):

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
 from mktbayes.tobit._observations import read_observations
-from support.fitting import tobit
+from support.fitting import bind, tobit
 from support.tobit_joint import from_lanes
 
 
@@ -70,7 +70,7 @@ def test_the_population_is_drawn_from_its_conditional(
     outcome, selection = "I(price**2) + center(price)", "center(price) + feature:C(store)"
     model = tobit(f"log(spend) ~ {rhs} + {outcome}", f"visit ~ {selection} + {rhs}", **options)
     seen = read_observations(model._specify(), model._read(data, "raise"))
-    sampler = model._prepare(model._read(data, "raise"))[0]
+    sampler = bind(model, data)
     chain = Chain(sampler, check_settings(1, 1000, 1, 1, 0, 0), 0)
     kernel, standardised = chain.open(1), []
     for _ in range(30):

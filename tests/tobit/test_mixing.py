@@ -5,13 +5,13 @@ import pytest
 
 import mktbayes as mb
 from mktbayes.tobit._effort import Effort
-from support.fitting import quick, tobit
+from support.fitting import bind, quick, tobit
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 
 
 def effort(model, data):
-    return model._prepare(model._read(data, "raise"))[0].effort
+    return bind(model, data).effort
 
 
 def gain_over_gibbs(model, data, names, monkeypatch):

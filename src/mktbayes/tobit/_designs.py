@@ -14,6 +14,7 @@ import numpy as np
 from mktbayes._core import LANES, zero_lanes
 from mktbayes._types import Floats, Ints
 from mktbayes.panel import Design
+from mktbayes.sampling import by_lane
 from mktbayes.tobit._coefficients import Coefficients
 from mktbayes.tobit._observations import Observations
 
@@ -86,7 +87,5 @@ def _find_twins(outcome: Design, selection: Design, visits: Ints) -> Ints:
 def _fill(out: Floats, design: Design, terms: Ints, row_at: Ints, spread: Floats) -> None:
     """A few rows at a time, so that each is turned into lanes within the processor's cache."""
     for start in range(0, len(row_at), ROWS_AT_ONCE):
-        rows = row_at[start : start + ROWS_AT_ONCE]
-        values = design.values[rows.ravel()][:, terms] / spread[terms]
-        values[rows.ravel() < 0] = 0
-        out[start : start + ROWS_AT_ONCE] = values.reshape(*rows.shape, len(terms)).swapaxes(1, 2)
+        part = slice(start, start + ROWS_AT_ONCE)
+        out[part] = by_lane(design.values, row_at[part])[:, terms] / spread[terms, None]
