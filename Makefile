@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CORE := $(wildcard $(addprefix src/_core/*.,pyx pxd pxi h))
+CORE := $(shell find src/_core -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
 
 .PHONY: demo test validate lint docs examples bench studies clean
 
@@ -47,7 +47,8 @@ studies: $(VENV)/built
 	$(BIN)/python bench/supply_study.py
 
 clean:
-	rm -rf build $(VENV) src/_core/*.so *.egg-info
+	rm -rf build $(VENV) *.egg-info
+	find src/_core -name '*.so' -delete
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -60,12 +60,16 @@ class BuildWithOpenMP(build_ext):
         return True
 
 
+def module_name(source):
+    return ".".join(["mktbayes._core", *source.relative_to(CORE).with_suffix("").parts])
+
+
 def extension(name, source, flags=()):
     return Extension(
-        f"mktbayes._core.{name}",
+        name,
         [str(source)],
         include_dirs=[str(CORE)],
-        depends=sorted(map(str, CORE.glob("*.h"))),
+        depends=sorted(map(str, CORE.rglob("*.h"))),
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         extra_compile_args=[*FLAGS, *flags],
@@ -83,7 +87,7 @@ def translate(sources):
     # Workers that are not forked would run this file again.
     workers = min(os.cpu_count(), 8) if multiprocessing.get_start_method() == "fork" else 0
     return cythonize(
-        [extension(source.stem, source) for source in sources],
+        [extension(module_name(source), source) for source in sources],
         build_dir=f"build/cython{'_checked' * CHECKED}",
         include_path=[str(CORE)],
         compiler_directives=directives,
@@ -98,17 +102,20 @@ def for_avx2(module):
     if not twin.exists() or twin.stat().st_mtime < source.stat().st_mtime:
         names = rf'PyInit_{source.stem}\b|"{re.escape(module.name)}(?=")'
         twin.write_bytes(re.sub(names.encode(), rb"\g<0>_avx2", source.read_bytes()))
-    return extension(twin.stem, twin, ["-mavx2", "-mfma"])
+    return extension(f"{module.name}_avx2", twin, ["-mavx2", "-mfma"])
 
 
-sources = sorted(CORE.glob("*.pyx"))
+sources = sorted(CORE.rglob("*.pyx"))
 modules = translate(sources)
 if sysconfig.get_platform().endswith("x86_64"):
-    # mktbayes._core.load picks one of the two builds at run time.
+    # mktbayes._core picks one of the two builds at run time.
     modules += [for_avx2(module) for module in modules if not module.name.endswith(".cpu")]
 
 setup(
-    packages=[*find_packages("src", include=["mktbayes*"]), "mktbayes._core"],
+    packages=[
+        *find_packages("src", include=["mktbayes*"]),
+        *(f"mktbayes.{name}" for name in find_packages("src", include=["_core*"])),
+    ],
     package_dir={"mktbayes": "src/mktbayes", "mktbayes._core": str(CORE)},
     ext_modules=modules,
     cmdclass={"build_ext": BuildWithOpenMP},

@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 import mktbayes as mb
 
+FAMILIES = ("tobit", "changepoint", "error_correction", "strategic", "supply")
+
 matplotlib.use("Agg")
 settings.register_profile(
     "quick",
@@ -21,7 +23,7 @@ settings.load_profile("quick")
 def pytest_itemcollected(item):
     """The families' tests on the portable build are left to `make validate`."""
     portable = getattr(item, "callspec", None) and item.callspec.params.get("each_build")
-    if portable == "portable" and item.path.parent.name not in ("core", "engine"):
+    if portable == "portable" and item.path.parent.name in FAMILIES:
         item.add_marker(pytest.mark.long)
 
 

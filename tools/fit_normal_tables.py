@@ -1,6 +1,6 @@
 """Fit the approximations behind the vector exp, log, normal tail and normal quantile.
 
-Run: python tools/fit_normal_tables.py > src/_core/normal_tables.h
+Run: python tools/fit_normal_tables.py > src/_core/simd/normal_tables.h
 """
 
 import mpmath as mp

@@ -2,8 +2,8 @@
 
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
-from lanes cimport LANES, lanes
 from mktbayes_random cimport STREAM_WORDS, Stream
+from simd.lanes cimport LANES, lanes
 
 
 cdef inline void* address(object array, str dtype, Py_ssize_t size) except NULL:

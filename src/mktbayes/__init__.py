@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mktbayes._errors import (
+from mktbayes._utils.errors import (
     ConvergenceWarning,
     CovarianceWarning,
     DataError,
@@ -15,7 +15,7 @@ from mktbayes._errors import (
     StorageError,
     StorageWarning,
 )
-from mktbayes._version import __version__
+from mktbayes._utils.version import __version__
 
 if TYPE_CHECKING:
     from mktbayes import (
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
         supply,
         tobit,
     )
-    from mktbayes._load import load
-    from mktbayes._merge import merge
+    from mktbayes._io.load import load
+    from mktbayes._io.merge import merge
     from mktbayes.changepoint import ChangepointSEM
     from mktbayes.error_correction import HierarchicalECM
     from mktbayes.evidence import compare
@@ -93,8 +93,8 @@ _HOMES = {
     "Stop": "sampling",
     "StrategicProbit": "strategic",
     "compare": "evidence",
-    "load": "_load",
-    "merge": "_merge",
+    "load": "_io.load",
+    "merge": "_io.merge",
 }
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between
+from mktbayes._utils.arguments import check_between
 
 __all__ = ["LKJ", "HalfT", "InverseWishart"]
 

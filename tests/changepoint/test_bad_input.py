@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import mktbayes as mb
-from mktbayes.changepoint._identification import instrument_strength
+from mktbayes.changepoint._data.identification import instrument_strength
 from mktbayes.sampling import Chain, check_settings
 from support.fitting import bind, changepoint, quick
 

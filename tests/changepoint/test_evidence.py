@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.special import log_ndtr, logsumexp
 
 import mktbayes as mb
-from mktbayes.changepoint._marginal import Marginal
-from mktbayes.changepoint._sampler import make_sampler
+from mktbayes.changepoint._postestimation.marginal import Marginal
+from mktbayes.changepoint._sampler.sampler import make_sampler
 from mktbayes.priors import HalfT, InverseWishart
-from mktbayes.sampling import covariance_prior, covariance_root, free_covariance
+from mktbayes.sampling import covariance_cholesky, covariance_prior, unconstrain_covariance
 from support.changepoint_joint import VARIANTS, Experiment
 from support.fitting import changepoint, quick
 from support.joint import draw_covariance, variants
@@ -83,10 +83,10 @@ def test_a_units_likelihood_matches_averaging_over_its_values(name):
 def test_a_covariances_prior_integrates_to_one_in_its_free_coordinates(prior):
     rng, form = np.random.default_rng(0), covariance_prior(prior, 3)
     covs = np.array([draw_covariance(rng, prior, 3)[0] for _ in range(4000)])
-    root = covariance_root(free_covariance(covs), form)[0]
+    root = covariance_cholesky(unconstrain_covariance(covs), form)[0]
     np.testing.assert_allclose(root @ root.mT, covs, rtol=1e-7)
     found = mb.evidence.bridge_sampling(
-        free_covariance(covs), lambda x: covariance_root(x, form)[1]
+        unconstrain_covariance(covs), lambda x: covariance_cholesky(x, form)[1]
     )
     assert abs(found.value) < 4 * found.se < 0.08
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import mktbayes as mb
-from mktbayes.changepoint._tables import _stars
+from mktbayes.changepoint._postestimation.tables import _stars
 from mktbayes.results import starred
 from support.fitting import changepoint, quick
 

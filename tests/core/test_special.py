@@ -38,7 +38,11 @@ FUNCTIONS = {
         lambda x, y: y * (1 + x * x / 8),
     ),
     "quantile": (both_signs(np.geomspace(2e-37, 0.5, 100)), quantile, lambda x, y: 1 + abs(y)),
-    "log_chance": (both_signs(np.r_[BODY, FAR]), lambda x: mp.log(mp.ncdf(x)), lambda x, y: 1 - y),
+    "log_normal_cdf": (
+        both_signs(np.r_[BODY, FAR]),
+        lambda x: mp.log(mp.ncdf(x)),
+        lambda x, y: 1 - y,
+    ),
     "hazard": (
         np.r_[both_signs(BODY), -FAR],
         lambda x: mp.npdf(x) / mp.ncdf(x),
@@ -50,7 +54,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_is_right_to_a_few_units_in_the_last_place(each_build, name):
     points, exact, scale = FUNCTIONS[name]
-    found = _core.load("probes").evaluate(name, points)
+    found = _core.probes.evaluate(name, points)
     with mp.workdps(50):
         wanted = [exact(mp.mpf(x)) for x in points]
         errors = [abs(f - y) / scale(x, y) for x, f, y in zip(points, found, wanted, strict=True)]
@@ -59,7 +63,7 @@ def test_a_function_is_right_to_a_few_units_in_the_last_place(each_build, name):
 
 def reflected(start, excess, seed=0):
     state, result = np.random.default_rng(seed).integers(2**64, size=16, dtype=np.uint64), +excess
-    _core.load("probes").reflect(state, np.full(len(excess), float(start)), result)
+    _core.probes.reflect(state, np.full(len(excess), float(start)), result)
     return result
 
 

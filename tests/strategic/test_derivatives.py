@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from mktbayes import _core
 from mktbayes.kernels import equilibrium
-from mktbayes.strategic._likelihood import quadrature
+from mktbayes.strategic._estimation.likelihood import quadrature
 from support import strategic_twin as twin
 
 ROOT = np.sqrt(2 * np.pi)
@@ -32,7 +32,7 @@ def compiled(index, signs, alpha, gamma, nodes, pairwise):
     count, width = len(index), index.shape[1] + 2
     outs = np.empty(count), np.empty((count, width)), np.empty((count, width, width))
     places, weights = quadrature(nodes)
-    _core.load("strategic").fill_likelihoods(
+    _core.strategic.fill_likelihoods(
         index, signs, alpha, gamma, places, np.log(weights), pairwise, *outs
     )
     return outs

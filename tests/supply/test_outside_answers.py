@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 import mktbayes as mb
 from mktbayes.priors import InverseWishart
-from mktbayes.supply._pricing_layout import PricingLayout
-from mktbayes.supply._sampler import log_density
+from mktbayes.supply._sampler.pricing_layout import PricingLayout
+from mktbayes.supply._sampler.sampler import log_density
 from support import supply_twin as twin
 from support.fitting import pricing, quick
 from support.joint import variants

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import mktbayes as mb
-from mktbayes.changepoint._coefficients import arrange_coefficients
-from mktbayes.changepoint._observations import Observations
-from mktbayes.changepoint._sampler import CLASS_SD, make_sampler
+from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._sampler.coefficients import arrange_coefficients
+from mktbayes.changepoint._sampler.sampler import CLASS_SD, make_sampler
 from mktbayes.panel import Design, Scaling
 from mktbayes.priors import HalfT, InverseWishart
 from mktbayes.sampling import Record, by_lane, check_settings

@@ -49,7 +49,7 @@ def cobb_douglas(supply=None, **options):
 def quick(model, data, **options):
     """Far too short to converge, and neither checked for that, which is slow, nor warned of it."""
     defaults = {"draws": 20, "tune": 10, "chains": 2, "seed": 1, "progress": False}
-    with warnings.catch_warnings(), patch("mktbayes._estimator.check_convergence"):
+    with warnings.catch_warnings(), patch("mktbayes._estimator._base.check_convergence"):
         warnings.simplefilter("ignore", mb.ConvergenceWarning)
         return model.fit(data, **defaults | options)
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 import mktbayes as mb
+from mktbayes.supply._sampler.sampler import log_density
 from support import fitting
 
 
@@ -37,7 +38,7 @@ def derived(fit, data):
     """Numbers that need all that a fit keeps, its private parts too."""
     if hasattr(fit, "conditional_evidence"):
         layout = fit._layout
-        return mb.supply._sampler.log_density(layout, fit._points).ravel()
+        return log_density(layout, fit._points).ravel()
     found = [fit.predict(data).select_dtypes("float").to_numpy().ravel()]
     if hasattr(fit, "log_likelihood"):
         found += [fit.log_likelihood(draws=4).to_numpy().ravel(), fit.stage_shares]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from mktbayes.sampling import Record, check_settings
-from mktbayes.supply._pricing_layout import PricingLayout
-from mktbayes.supply._production_layout import ProductionLayout
-from mktbayes.supply._sampler import SupplySampler
+from mktbayes.supply._sampler.pricing_layout import PricingLayout
+from mktbayes.supply._sampler.production_layout import ProductionLayout
+from mktbayes.supply._sampler.sampler import SupplySampler
 from support import supply_twin as twin
 
 SWEEPS, ROWS = 6, 5

@@ -13,11 +13,11 @@ import mktbayes as mb
 from mktbayes.panel import Design
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.sampling import Record, check_settings
-from mktbayes.tobit._coefficients import arrange_coefficients
-from mktbayes.tobit._effort import Effort
-from mktbayes.tobit._observations import Observations
-from mktbayes.tobit._sampler import make_sampler
-from mktbayes.tobit._specification import specify
+from mktbayes.tobit._data.observations import Observations
+from mktbayes.tobit._data.specification import specify
+from mktbayes.tobit._sampler.coefficients import arrange_coefficients
+from mktbayes.tobit._sampler.sampler import make_sampler
+from mktbayes.tobit._sampler.sweep_plan import Effort
 from support.joint import draw_covariance
 
 SWEEPS = 25
@@ -166,9 +166,9 @@ class Experiment:
     def run(self, rng, truth, latent):
         variant, stores = self.variant, self.variant.stores
         with (
-            patch("mktbayes.tobit._layout.tables_pay", lambda *_: variant.tabulated),
-            patch("mktbayes.tobit._filing.GROUPS_A_RUN", 2),
-            patch("mktbayes.tobit._layout.BUNDLES_A_BATCH", 1),
+            patch("mktbayes.tobit._sampler.layout.tables_pay", lambda *_: variant.tabulated),
+            patch("mktbayes.tobit._sampler.patterns.GROUPS_A_RUN", 2),
+            patch("mktbayes.tobit._sampler.layout.BUNDLES_A_BATCH", 1),
         ):
             sampler = make_sampler(
                 self.observe(latent), self.coefficients, self.priors, variant.rescale

@@ -11,7 +11,7 @@ def refuse(monkeypatch):
     """Asserts that a table is refused before any sampling, with these words."""
 
     def check(data, *words, model=None, **options):
-        monkeypatch.setattr("mktbayes._estimator.run_chains", None)
+        monkeypatch.setattr("mktbayes._estimator._base.run_chains", None)
         with pytest.raises(mb.DataError) as error:
             quick(model or tobit(), data, **options)
         for word in words:

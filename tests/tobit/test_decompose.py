@@ -127,7 +127,7 @@ def test_the_steady_state_is_that_of_plain_repeated_substitution(lagged, halves)
     ("name", "term", "value"), [("outcome", "spent", 0.5), ("selection", "came", -30)]
 )
 def test_a_state_that_explodes_or_cycles_is_reported(data, halves, name, term, value, monkeypatch):
-    monkeypatch.setattr("mktbayes.tobit._steady.MOST_PERIODS", 40)
+    monkeypatch.setattr("mktbayes.tobit._postestimation.steady_state.MOST_PERIODS", 40)
     fit = quick(tobit("log(spend) ~ spent", "visit ~ feature + came", random=[]), data)
     fit.posterior[f"{name}_coef"].loc[{f"{name}_term": term}] = value
     with pytest.warns(mb.ConvergenceWarning, match="did not settle"):

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 import mktbayes as mb
 from mktbayes.sampling import Chain, check_settings
-from mktbayes.tobit._observations import read_observations
+from mktbayes.tobit._data.observations import read_observations
 from support.fitting import bind, tobit
 from support.tobit_joint import from_lanes
 
@@ -59,8 +59,8 @@ def dense_conditional(sampler, seen, state, unit_cov):
 def test_the_population_is_drawn_from_its_conditional(
     each_build, monkeypatch, tabulated, households, stores, weeks, terms, share, options
 ):
-    monkeypatch.setattr("mktbayes.tobit._layout.tables_pay", lambda *_: tabulated)
-    monkeypatch.setattr("mktbayes.tobit._tabulated.MOST_GROWTH", np.inf)
+    monkeypatch.setattr("mktbayes.tobit._sampler.layout.tables_pay", lambda *_: tabulated)
+    monkeypatch.setattr("mktbayes.tobit._sampler.cross_products.MOST_GROWTH", np.inf)
     rng = np.random.default_rng(1)
     data = mb.tobit.simulate(seed=0, households=households, stores=stores, weeks=weeks)[0]
     extra = {f"x{j}": rng.normal(1, 1 + j, len(data)) for j in range(terms)}

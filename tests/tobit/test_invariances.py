@@ -197,8 +197,8 @@ def test_the_zero_of_a_common_term_only_moves_the_intercepts(panel):
 def test_sharing_terms_and_batching_households_change_only_the_rounding(each_build, monkeypatch):
     data = mb.tobit.simulate(seed=0, households=150, weeks=12)[0].sample(frac=0.9, random_state=0)
     data = data.assign(copy=data.price)
-    monkeypatch.setattr("mktbayes.tobit._layout.tables_pay", lambda *_: True)
-    monkeypatch.setattr("mktbayes.tobit._tabulated.MOST_GROWTH", np.inf)
+    monkeypatch.setattr("mktbayes.tobit._sampler.layout.tables_pay", lambda *_: True)
+    monkeypatch.setattr("mktbayes.tobit._sampler.cross_products.MOST_GROWTH", np.inf)
 
     def population(term, own_columns):
         model = tobit(f"log(spend) ~ I(price**2) + {term}", "visit ~ feature + price")
@@ -209,5 +209,5 @@ def test_sharing_terms_and_batching_households_change_only_the_rounding(each_bui
         return chain.draws
 
     shared = population("price", 1)
-    monkeypatch.setattr("mktbayes.tobit._layout.BUNDLES_A_BATCH", 1000)
+    monkeypatch.setattr("mktbayes.tobit._sampler.layout.BUNDLES_A_BATCH", 1000)
     np.testing.assert_allclose(population("copy", 2), shared, rtol=0, atol=1e-9)

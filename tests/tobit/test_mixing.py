@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mktbayes as mb
-from mktbayes.tobit._effort import Effort
+from mktbayes.tobit._sampler.sweep_plan import Effort
 from support.fitting import bind, quick, tobit
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
@@ -19,7 +19,9 @@ def gain_over_gibbs(model, data, names, monkeypatch):
         return quick(model, data, draws=3000, tune=300, chains=1).summary(names).ess_bulk.mean()
 
     chosen = mean_ess()
-    monkeypatch.setattr("mktbayes.tobit._sampler.choose_effort", lambda *_: Effort(False, 0, 8))
+    monkeypatch.setattr(
+        "mktbayes.tobit._sampler.sampler.choose_effort", lambda *_: Effort(False, 0, 8)
+    )
     return chosen / mean_ess()
 
 
@@ -49,6 +51,6 @@ def test_no_store_moves_where_patterns_are_many_and_few_move_in_a_large_panel(mo
     assert effort(tobit(), mb.tobit.simulate(seed=0, stores=10, weeks=10)[0]).moved_stores == 0
     data, moved = mb.tobit.simulate(seed=0)[0], []
     for most in (10**6, 8000, 100):
-        monkeypatch.setattr("mktbayes.tobit._effort.MOST_MOVED_OCCASIONS", most)
+        monkeypatch.setattr("mktbayes.tobit._sampler.sweep_plan.MOST_MOVED_OCCASIONS", most)
         moved.append(effort(tobit(), data).moved_stores)
     np.testing.assert_array_equal(moved, [3, 2, 1])

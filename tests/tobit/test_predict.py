@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from mktbayes.tobit._money import Money
+from mktbayes.tobit._postestimation.outcome_transform import Money
 from support.fitting import KEYS, quick, tobit
 from support.tobit_brute import errors, expectations, index
 
@@ -137,7 +137,7 @@ def test_order_blocks_cores_and_table_type_change_nothing(data, fit, monkeypatch
         ("VALUES_A_BLOCK", 5000),
         ("COEFFICIENTS_A_BLOCK", 1),
     ]:
-        monkeypatch.setattr(f"mktbayes.tobit._blocks.{name}", size)
+        monkeypatch.setattr(f"mktbayes.tobit._postestimation.blocks.{name}", size)
     shuffled = fit.predict(rows.sample(frac=1, random_state=0), cores=2)
     pd.testing.assert_frame_equal(shuffled.sort_index(), whole)
     pd.testing.assert_frame_equal(fit.predict(pl.from_pandas(rows)), whole)

@@ -10,15 +10,24 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from mktbayes._arguments import check_between, check_choice, generator, truth_value, whole_number
-from mktbayes._resources import resolve_cores
-from mktbayes._types import Floats, Ints
-from mktbayes.changepoint import _evidence, _plots, _predict, _tables
-from mktbayes.changepoint._event_study import event_study
-from mktbayes.changepoint._marginal import Marginal
-from mktbayes.changepoint._result import ChangepointLabeller
-from mktbayes.changepoint._sampler import error_prior, make_sampler, response_time_sd
-from mktbayes.changepoint._unit_draws import gather_draws
+from mktbayes._utils.arguments import (
+    check_between,
+    check_choice,
+    generator,
+    truth_value,
+    whole_number,
+)
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.changepoint import _plots
+from mktbayes.changepoint._postestimation import evidence as _evidence
+from mktbayes.changepoint._postestimation import predict as _predict
+from mktbayes.changepoint._postestimation import tables as _tables
+from mktbayes.changepoint._postestimation.event_study import event_study
+from mktbayes.changepoint._postestimation.marginal import Marginal
+from mktbayes.changepoint._postestimation.unit_draws import gather_draws
+from mktbayes.changepoint._sampler.labeller import ChangepointLabeller
+from mktbayes.changepoint._sampler.sampler import error_prior, make_sampler, response_time_sd
 from mktbayes.evidence import ESTIMATORS, Evidence
 from mktbayes.panel import Missing, resolve_missing
 from mktbayes.results import DRAW, Draws, Fit, leave_one_out, require_unit_draws

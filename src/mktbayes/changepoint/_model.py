@@ -5,19 +5,19 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from mktbayes._estimator import Estimator
-from mktbayes.changepoint._coefficients import arrange_coefficients
-from mktbayes.changepoint._fit import ChangepointFit
-from mktbayes.changepoint._identification import (
+from mktbayes.changepoint._data.identification import (
     check_design,
     warn_of_data,
     warn_of_fixed_priors,
     warn_of_posterior,
 )
-from mktbayes.changepoint._observations import read_observations
+from mktbayes.changepoint._data.observations import read_observations
+from mktbayes.changepoint._data.specification import Specification, specify
+from mktbayes.changepoint._fit import ChangepointFit
 from mktbayes.changepoint._priors import Priors
-from mktbayes.changepoint._result import ChangepointLabeller
-from mktbayes.changepoint._sampler import ChangepointSampler, make_sampler
-from mktbayes.changepoint._specification import Specification, specify
+from mktbayes.changepoint._sampler.coefficients import arrange_coefficients
+from mktbayes.changepoint._sampler.labeller import ChangepointLabeller
+from mktbayes.changepoint._sampler.sampler import ChangepointSampler, make_sampler
 from mktbayes.panel import Missing, Table
 from mktbayes.results import Draws
 

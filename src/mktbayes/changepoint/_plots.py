@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._types import Floats
+from mktbayes._utils.types import Floats
 from mktbayes.results import panels, title, whole_ticks, zero_line
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from mktbayes._arguments import check_between, truth_value
+from mktbayes._utils.arguments import check_between, truth_value
 from mktbayes.priors import HalfT, InverseWishart
 
 FLAT_CORRELATION = HalfT(df=2)

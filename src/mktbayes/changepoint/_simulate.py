@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, generator, whole_number
+from mktbayes._utils.arguments import check_between, generator, whole_number
 
 FIRST_STAGE = {"Intercept": -1.0, "loose": 2.0, "relation": 0.0, "loose:relation": 0.5}
 ERROR_SD = np.array([0.15, 0.5])

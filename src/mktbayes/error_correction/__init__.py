@@ -1,12 +1,12 @@
 """Whose sales a price cut takes, now and in the long run: a hierarchical error-correction model."""
 
+from mktbayes.error_correction._data.moderators import moderators
+from mktbayes.error_correction._data.regular_price import regular_price
+from mktbayes.error_correction._data.unit_roots import unit_roots
 from mktbayes.error_correction._fit import ErrorCorrectionFit
 from mktbayes.error_correction._model import HierarchicalECM
-from mktbayes.error_correction._moderators import moderators
 from mktbayes.error_correction._priors import Priors
-from mktbayes.error_correction._regular_price import regular_price
 from mktbayes.error_correction._simulate import simulate
-from mktbayes.error_correction._unit_roots import unit_roots
 
 __all__ = [
     "ErrorCorrectionFit",

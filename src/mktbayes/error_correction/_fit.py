@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import (
+from mktbayes._utils.arguments import (
     check_between,
     check_choice,
     generator,
@@ -14,12 +14,14 @@ from mktbayes._arguments import (
     truth_value,
     whole_number,
 )
-from mktbayes._types import Bools
-from mktbayes.error_correction import _plots, _predict, _tables
-from mktbayes.error_correction._markets import market_draws, market_slices
-from mktbayes.error_correction._observations import cross_series
-from mktbayes.error_correction._pairs import select_pairs
-from mktbayes.error_correction._result import HORIZONS, ErrorCorrectionLabeller
+from mktbayes._utils.types import Bools
+from mktbayes.error_correction import _plots
+from mktbayes.error_correction._data.observations import cross_series
+from mktbayes.error_correction._data.pairs import select_pairs
+from mktbayes.error_correction._postestimation import predict as _predict
+from mktbayes.error_correction._postestimation import tables as _tables
+from mktbayes.error_correction._postestimation.markets import market_draws, market_slices
+from mktbayes.error_correction._sampler.labeller import HORIZONS, ErrorCorrectionLabeller
 from mktbayes.panel import Missing, resolve_missing
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 

@@ -6,22 +6,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mktbayes._arguments import column_list
 from mktbayes._estimator import Estimator
-from mktbayes.error_correction._fit import ErrorCorrectionFit
-from mktbayes.error_correction._identification import (
+from mktbayes._utils.arguments import column_list
+from mktbayes.error_correction._data.identification import (
     check_design,
     check_movement,
     warn_of_dynamics,
     warn_of_gaps,
 )
-from mktbayes.error_correction._layout import Mix, lay_out
-from mktbayes.error_correction._moments import find_moments
-from mktbayes.error_correction._observations import read_observations
+from mktbayes.error_correction._data.observations import read_observations
+from mktbayes.error_correction._data.specification import Specification, specify
+from mktbayes.error_correction._fit import ErrorCorrectionFit
 from mktbayes.error_correction._priors import Priors
-from mktbayes.error_correction._result import ErrorCorrectionLabeller
-from mktbayes.error_correction._sampler import ErrorCorrectionSampler
-from mktbayes.error_correction._specification import Specification, specify
+from mktbayes.error_correction._sampler.labeller import ErrorCorrectionLabeller
+from mktbayes.error_correction._sampler.layout import Mix, lay_out
+from mktbayes.error_correction._sampler.moments import find_moments
+from mktbayes.error_correction._sampler.sampler import ErrorCorrectionSampler
 from mktbayes.panel import Missing, Table, find_scaling, standardise
 from mktbayes.results import Draws
 

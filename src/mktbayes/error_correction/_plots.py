@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import import_extra
+from mktbayes._utils.arguments import import_extra
 from mktbayes.results import panels, title, whole_ticks, zero_line
 
 if TYPE_CHECKING:

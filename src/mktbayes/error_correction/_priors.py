@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between, check_prior
+from mktbayes._utils.arguments import check_between, check_prior
 from mktbayes.priors import HalfT, InverseWishart
 
 WEAK = HalfT()

@@ -10,10 +10,10 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 from scipy.special import chdtri, expit, logsumexp
 
-from mktbayes._arguments import truth_value, whole_number
-from mktbayes._arrays import as_finite, as_floats
-from mktbayes._errors import ConvergenceWarning, warn
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import truth_value, whole_number
+from mktbayes._utils.arrays import as_finite, as_floats
+from mktbayes._utils.errors import ConvergenceWarning, warn
+from mktbayes._utils.types import Floats
 from mktbayes.evidence._evidence import Evidence
 from mktbayes.results import ess, r_hat
 

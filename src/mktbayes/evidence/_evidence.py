@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mktbayes._types import Floats
+from mktbayes._utils.types import Floats
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
-from mktbayes._arguments import whole_number
-from mktbayes._arrays import as_finite
+from mktbayes._utils.arguments import whole_number
+from mktbayes._utils.arrays import as_finite
 
 OLDEST = 10_000_000  # the result has a value for each age
 
@@ -89,7 +89,7 @@ def changepoint_probabilities(
     lanes = [np.ascontiguousarray(np.repeat(x[..., None], _core.LANES, -1)) for x in arrays]
     with np.errstate(over="ignore"):
         weight = np.float64(error_sd) ** -2
-    mass = _core.load("changepoint").weigh_delays(*lanes, precision, weight, k)
+    mass = _core.changepoint.weigh_delays(*lanes, precision, weight, k)
     if mass is None:
         raise ValueError("The numbers are too extreme to weigh the delays. Rescale them.")
     return np.asarray(mass / np.sum(mass), dtype=np.float64)

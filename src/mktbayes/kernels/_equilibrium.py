@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
-from mktbayes._arrays import as_finite
-from mktbayes._resources import resolve_cores
-from mktbayes._threads import map_threads, slices
-from mktbayes._types import Floats
+from mktbayes._utils.arrays import as_finite
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.threads import map_threads, slices
+from mktbayes._utils.types import Floats
 
 CHANCES_A_CALL = 1 << 15
 
@@ -66,7 +66,7 @@ def equilibrium(
     if players == 1:
         alphas[:] = 0  # there is no rival, so any alpha will do
     outs = [np.empty(index.shape + (players + 1,) * order) for order in range(int(derivatives) + 1)]
-    fill = _core.load("strategic").fill_equilibria
+    fill = _core.strategic.fill_equilibria
     map_threads(
         lambda part: fill(index[part], alphas[part], *(out[part] for out in outs)),
         slices(markets, CHANCES_A_CALL // players) if players else [],

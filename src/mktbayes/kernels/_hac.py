@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
-from mktbayes._arguments import check_choice, whole_number
-from mktbayes._arrays import as_finite, as_floats, as_whole
-from mktbayes._resources import resolve_cores
-from mktbayes._threads import map_threads
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.arguments import check_choice, whole_number
+from mktbayes._utils.arrays import as_finite, as_floats, as_whole
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.threads import map_threads
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.kernels._neighbours import apart, by_distance, by_label, by_place, number_rows
 
 Shape = Literal["askey", "bartlett", "uniform"]
@@ -21,7 +21,7 @@ MOST_BLOCKS, SITES_A_BLOCK = 32, 128  # blocks depend on the data alone, and so 
 
 
 class Cells(NamedTuple):
-    """As hac_cells.pxi reads it."""
+    """As _core/models/hac/cells.pxi reads it."""
 
     time: Ints
     window: Ints
@@ -96,7 +96,7 @@ def spatial_hac(
 
     blocks = min(MOST_BLOCKS, -(-sites // SITES_A_BLOCK))
     edges, threads = np.arange(blocks + 1) * sites // blocks, min(cores, blocks)
-    totals, add = np.zeros((blocks, *[cells.values.shape[1]] * 2)), _core.load("hac").add_blocks
+    totals, add = np.zeros((blocks, *[cells.values.shape[1]] * 2)), _core.hac.add_blocks
     map_threads(
         lambda own: add(cells, neighbours, lags, edges, own, totals),
         [np.arange(thread, blocks, threads) for thread in range(threads)],
@@ -135,7 +135,7 @@ def check_hac(
 
 
 def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -> Cells:
-    core = _core.load("hac")
+    core = _core.hac
     number, first = number_rows(time)
     times, rank = np.unique(time[first], return_inverse=True)
     period = rank[number]

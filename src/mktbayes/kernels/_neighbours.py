@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
-from mktbayes._arrays import as_finite, as_floats, as_whole
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.arrays import as_finite, as_floats, as_whole
+from mktbayes._utils.types import Floats, Ints
 
 EARTH_RADIUS = 6371.0
 GRID_DIMS, GRID_CELLS = 3, 1 << 20  # so that a cell's number fits in 63 bits
@@ -17,7 +17,7 @@ STRIP_CELLS = 8
 
 
 class Neighbours(NamedTuple):
-    """As hac_neighbours.pxi reads it."""
+    """As _core/models/hac/neighbours.pxi reads it."""
 
     bounds: Ints
     points: Floats
@@ -33,7 +33,7 @@ class Neighbours(NamedTuple):
 def number_rows(values: Any) -> tuple[Ints, Ints]:
     """Of an array of 8-byte values: a number for each distinct row, and a row for each number."""
     words = np.ascontiguousarray(values).view(np.uint64).reshape(len(values), -1)
-    numbered: tuple[Ints, Ints] = _core.load("hac").number_rows(words)
+    numbered: tuple[Ints, Ints] = _core.hac.number_rows(words)
     return numbered
 
 

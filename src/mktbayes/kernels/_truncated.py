@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mktbayes import _core
-from mktbayes._arrays import as_floats
-from mktbayes._resources import resolve_cores
-from mktbayes._threads import map_threads
+from mktbayes._utils.arrays import as_floats
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.threads import map_threads
 
 # Each run of this many draws has its own stream, so the draws do not depend on `cores`.
 _DRAWS_A_STREAM = 1 << 17
@@ -67,7 +67,7 @@ def truncated_normal(
     streams = np.random.default_rng(rng).integers(
         2**64, size=(len(starts), _core.STREAM_WORDS), dtype=np.uint64
     )
-    fill = _core.load("variates").fill_truncated_normal
+    fill = _core.variates.fill_truncated_normal
 
     def draw(start: int, stream: NDArray[np.uint64]) -> None:
         part = slice(start, start + _DRAWS_A_STREAM)

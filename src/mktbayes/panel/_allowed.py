@@ -10,7 +10,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from mktbayes._errors import StorageError
+from mktbayes._utils.errors import StorageError
 
 
 def _names(text: str) -> frozenset[str]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError, DataWarning, warn
-from mktbayes._types import Ints
+from mktbayes._utils.errors import DataError, DataWarning, warn
+from mktbayes._utils.types import Ints
 from mktbayes.panel._table import Table
 
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mktbayes._errors import DataError
-from mktbayes._types import Floats
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Floats
 
 # The share of a column's sum of squares that the columns before it must leave unexplained.
 TOLERANCE = 1e-11

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import suggest
-from mktbayes._errors import DataError
-from mktbayes._types import Ints
+from mktbayes._utils.arguments import suggest
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Ints
 
 
 def column_names(data: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from mktbayes._errors import DataError
+from mktbayes._utils.errors import DataError
 from mktbayes.panel._allowed import check_allowed
 
 # These read neighbouring rows, and would carry one unit's values into the next.

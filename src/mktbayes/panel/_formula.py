@@ -13,8 +13,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
-from mktbayes._errors import DataError
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel._expressions import Expression, evaluate
 from mktbayes.panel._new_rows import as_fitted, labels_and_levels, refuse_new_levels
 from mktbayes.panel._table import Table

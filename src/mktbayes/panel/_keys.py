@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError, DataWarning, warn
-from mktbayes._types import Ints
+from mktbayes._utils.errors import DataError, DataWarning, warn
+from mktbayes._utils.types import Ints
 from mktbayes.panel._table import Table
 from mktbayes.panel._text import folded
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
-from mktbayes._types import Ints
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Ints
 from mktbayes.panel._expressions import Expression, column_of, evaluate
 from mktbayes.panel._table import Table
 

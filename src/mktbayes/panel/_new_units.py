@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mktbayes._errors import DataError
-from mktbayes._types import Ints
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Ints
 from mktbayes.panel._formula import Terms
 from mktbayes.panel._table import Table
 

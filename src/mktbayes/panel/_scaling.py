@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mktbayes._types import Bools, Floats
+from mktbayes._utils.types import Bools, Floats
 
 ROUNDING = 1e-14
 

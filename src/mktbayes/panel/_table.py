@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_choice
-from mktbayes._errors import DataError, DataWarning, warn
-from mktbayes._types import Bools, Ints
+from mktbayes._utils.arguments import check_choice
+from mktbayes._utils.errors import DataError, DataWarning, warn
+from mktbayes._utils.types import Bools, Ints
 from mktbayes.panel._columns import read_column, take
 from mktbayes.panel._text import check_spelling
 

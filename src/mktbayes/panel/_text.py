@@ -6,8 +6,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError, DataWarning, warn
-from mktbayes._types import Bools
+from mktbayes._utils.errors import DataError, DataWarning, warn
+from mktbayes._utils.types import Bools
 
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|kr)"
 _UNIT = rf"%|{_MONEY}|[a-zA-Z]?[^\x00-\x7f\s]{{1,2}}"  # the last takes other scripts' currencies

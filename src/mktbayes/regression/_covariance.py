@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import whole_number
-from mktbayes._errors import CovarianceWarning, DataError, warn
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.arguments import whole_number
+from mktbayes._utils.errors import CovarianceWarning, DataError, warn
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.kernels import Metric, Shape, check_hac, spatial_hac
 from mktbayes.panel import Table, encode_key, find_calendar, find_known, read_numbers, unit_rows
 from mktbayes.regression._sample import Sample

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from mktbayes._arguments import check_between
-from mktbayes._errors import CovarianceWarning, IdentificationWarning, warn
-from mktbayes._types import Bools, Floats
+from mktbayes._utils.arguments import check_between
+from mktbayes._utils.errors import CovarianceWarning, IdentificationWarning, warn
+from mktbayes._utils.types import Bools, Floats
 from mktbayes.regression._covariance import HAC, Cov, Curvature, check_cov, find_covariance
 from mktbayes.regression._sample import Sample
 from mktbayes.regression._summary import Summary

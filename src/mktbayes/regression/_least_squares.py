@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import solve_triangular, svdvals
 
-from mktbayes._errors import DataError, IdentificationWarning
-from mktbayes._types import Floats
+from mktbayes._utils.errors import DataError, IdentificationWarning
+from mktbayes._utils.types import Floats
 from mktbayes.regression._covariance import Curvature
 from mktbayes.regression._estimates import Estimates
 from mktbayes.regression._sample import Sample, Standard

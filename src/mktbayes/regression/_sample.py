@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import INTERCEPT, Design, Table, check_rank, find_scaling, standardise
 
 

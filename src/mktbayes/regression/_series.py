@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import Calendar, Design, Table, varies
 from mktbayes.regression._covariance import HAC, Cov
 from mktbayes.regression._least_squares import LinearEstimates

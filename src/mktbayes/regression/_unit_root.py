@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth
 
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import self_standardised
 
 LEAST_FREEDOM = 10

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mktbayes._threads import slices
-from mktbayes._types import Floats
+from mktbayes._utils.threads import slices
+from mktbayes._utils.types import Floats
 from mktbayes.results._fit import Fit
 
 VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays

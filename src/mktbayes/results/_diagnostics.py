@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import suggest
-from mktbayes._errors import ConvergenceWarning, warn
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import suggest
+from mktbayes._utils.errors import ConvergenceWarning, warn
+from mktbayes._utils.types import Floats
 
 R_HAT_LIMIT = 1.01
 PARETO_LIMIT = 0.7

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, import_extra
-from mktbayes._description import describe
-from mktbayes._files import as_path
+from mktbayes._io.description import describe
+from mktbayes._io.files import as_path
+from mktbayes._utils.arguments import check_between, import_extra
 from mktbayes.results import _diagnostics, _plots
 from mktbayes.results._netcdf import Contents, write_fit
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.types import Floats, Ints
 
 # Name -> (dims, values) or (dims, values, attrs), as xarray.Dataset takes them.
 Variables = dict[str, tuple[Any, ...]]

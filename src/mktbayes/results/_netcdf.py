@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._errors import StorageError
-from mktbayes._files import replacing, writing
-from mktbayes._version import __version__
+from mktbayes._io.files import replacing, writing
+from mktbayes._utils.errors import StorageError
+from mktbayes._utils.version import __version__
 from mktbayes.results._codec import decode, encode, from_plain, to_plain
 
 FORMAT, VERSION = "mktbayes fit", 1

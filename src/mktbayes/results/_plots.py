@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from mktbayes._arguments import import_extra
+from mktbayes._utils.arguments import import_extra
 from mktbayes.results._diagnostics import ess, hdi, scalars
 
 if TYPE_CHECKING:

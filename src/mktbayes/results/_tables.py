@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from mktbayes._types import Floats
+from mktbayes._utils.types import Floats
 
 
 def starred(draws: Floats, stars: int) -> str:

@@ -5,7 +5,6 @@ from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
 from mktbayes.sampling._checkpoint import claim
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
-from mktbayes.sampling._free_covariance import covariance_root, free_covariance
 from mktbayes.sampling._lanes import bundle_units, by_lane, rank_within, starts
 from mktbayes.sampling._memory import check_memory
 from mktbayes.sampling._progress import Progress, ProgressOption
@@ -15,6 +14,7 @@ from mktbayes.sampling._run import Plan, Run, run_chains
 from mktbayes.sampling._settings import Settings, check_settings
 from mktbayes.sampling._signals import deferred_interrupts
 from mktbayes.sampling._stop import Stop
+from mktbayes.sampling._unconstrained_covariance import covariance_cholesky, unconstrain_covariance
 
 __all__ = [
     "Chain",
@@ -35,14 +35,14 @@ __all__ = [
     "check_memory",
     "check_settings",
     "claim",
+    "covariance_cholesky",
     "covariance_prior",
-    "covariance_root",
     "deferred_interrupts",
     "find_blocks",
-    "free_covariance",
     "one_blas_thread",
     "rank_within",
     "run_chains",
     "start_covariance",
     "starts",
+    "unconstrain_covariance",
 ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mktbayes._types import Ints
+from mktbayes._utils.types import Ints
 
 STEPS_A_BLOCK = 200  # at least
 MOST_BLOCKS = 64

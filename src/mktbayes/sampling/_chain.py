@@ -5,9 +5,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mktbayes._core import STREAM_WORDS, set_apart
-from mktbayes._errors import SamplingError
-from mktbayes._types import Floats
+from mktbayes._core import STREAM_WORDS, cache_aligned_copy
+from mktbayes._utils.errors import SamplingError
+from mktbayes._utils.types import Floats
 from mktbayes.sampling._record import Record
 from mktbayes.sampling._settings import Settings
 
@@ -64,7 +64,7 @@ class Chain:
         state["streams"] = np.stack(
             [block.generate_state(STREAM_WORDS, np.uint64) for block in blocks]
         )
-        self.state = {name: set_apart(values) for name, values in state.items()}
+        self.state = {name: cache_aligned_copy(values) for name, values in state.items()}
         self.record = Record(settings, sampler.n_unit_values)
         most = max(1, BUFFER_VALUES // sampler.n_population_values) if buffered else settings.draws
         self.draws = np.empty((min(most, settings.draws), sampler.n_population_values))

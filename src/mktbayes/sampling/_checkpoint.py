@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mktbayes._description import differences
-from mktbayes._errors import StorageError, StorageWarning, warn
-from mktbayes._files import writing
+from mktbayes._io.description import differences
+from mktbayes._io.files import writing
+from mktbayes._utils.errors import StorageError, StorageWarning, warn
 from mktbayes.sampling._chain import Chain
+from mktbayes.sampling._checksummed import DamageError, read_checksummed, write_checksummed
 from mktbayes.sampling._journal import KEPT, Journal
 from mktbayes.sampling._lock import locked
-from mktbayes.sampling._sealed import DamageError, read_sealed, write_sealed
 from mktbayes.sampling._settings import Settings
 
 FIXED = ("seed", "tune", "thin", "unit_draws")
@@ -65,19 +65,19 @@ def _stored_run(path: Path, new: dict[str, Any]) -> dict[str, Any]:
     states = sorted(path.parent.glob("chain-*/state-*.bin"))
     for source in [path] * path.exists() + states:
         try:
-            run: dict[str, Any] = read_sealed(source)[0]["run"]
+            run: dict[str, Any] = read_checksummed(source)[0]["run"]
         except (DamageError, FileNotFoundError):
             continue
         if source != path:
             warn(f"{path} was missing or corrupted, and is restored from {source}.", StorageWarning)
-            write_sealed(path, {"run": run}, {})
+            write_checksummed(path, {"run": run}, {})
         return run
     if states:
         raise StorageError(
             f"{path} and every saved state beside it are truncated or corrupted. Restore the "
             "folder from a backup, or give checkpoint= a new one."
         )
-    write_sealed(path, {"run": new}, {})
+    write_checksummed(path, {"run": new}, {})
     return new
 
 

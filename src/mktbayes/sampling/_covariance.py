@@ -1,10 +1,10 @@
-"""Covariance priors and first states, in the form that _core/covariance.pxd takes."""
+"""Covariance priors and first states, in the form that _core/mcmc/covariance.pxd takes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mktbayes._types import Floats
+from mktbayes._utils.types import Floats
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.sampling._chain import State
 

@@ -8,11 +8,16 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from mktbayes._errors import StorageError, StorageWarning, warn
-from mktbayes._files import PARTIAL, writing
-from mktbayes._types import Floats
+from mktbayes._io.files import PARTIAL, writing
+from mktbayes._utils.errors import StorageError, StorageWarning, warn
+from mktbayes._utils.types import Floats
 from mktbayes.sampling._chain import Chain, State
-from mktbayes.sampling._sealed import DamageError, raw_bytes, read_sealed, write_sealed
+from mktbayes.sampling._checksummed import (
+    DamageError,
+    raw_bytes,
+    read_checksummed,
+    write_checksummed,
+)
 
 KEPT = (
     "What was saved before is intact: put that right and run again, and the chains go on from it."
@@ -65,7 +70,7 @@ class Journal:
         return sorted(self.folder.glob(f"state-{'[0-9]' * 15}.bin"), reverse=True)
 
     def _restore(self, path: Path, most_draws: int) -> None:
-        header, arrays = read_sealed(path)
+        header, arrays = read_checksummed(path)
         chain, draws = self.chain, int(arrays["record.clock"][1])
         if (header["run"], header["chain"]) != (self.run, chain.number):
             raise StorageError(f"{path} belongs to another run or another chain. Move it away.")
@@ -93,7 +98,7 @@ class Journal:
     def _tidy(self, damaged: list[Path], earlier: list[Path]) -> None:
         for path in earlier:
             try:
-                self.earlier_slots = _slots(read_sealed(path)[0])
+                self.earlier_slots = _slots(read_checksummed(path)[0])
             except DamageError:
                 damaged.append(path)
         with writing(self.folder, KEPT):
@@ -120,7 +125,9 @@ class Journal:
             slots = self._write_units()
             header = {"run": self.run, "chain": self.chain.number, "draws_checksum": self.checksum}
             header["units"] = [[draw, *where] for draw, where in slots.items()]
-            write_sealed(self.folder / f"state-{record.sweeps:015}.bin", header, self.chain.arrays)
+            write_checksummed(
+                self.folder / f"state-{record.sweeps:015}.bin", header, self.chain.arrays
+            )
             self.earlier_slots, self.slots, self.saved_sweeps = self.slots, slots, record.sweeps
             for path in self._states()[2:]:
                 path.unlink()

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes._core import LANES
-from mktbayes._types import Floats, Ints
+from mktbayes._utils.types import Floats, Ints
 
 
 def bundle_units(order: Ints) -> Ints:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mktbayes._errors import StorageError, StorageWarning, warn
+from mktbayes._utils.errors import StorageError, StorageWarning, warn
 
 _held: set[int] = set()
 

@@ -1,6 +1,6 @@
 """Refusing a run whose result could not be held."""
 
-from mktbayes._resources import memory_limit
+from mktbayes._utils.resources import memory_limit
 from mktbayes.sampling._chain import Sampler
 from mktbayes.sampling._settings import Settings
 

@@ -1,9 +1,9 @@
-"""What a chain keeps besides its population draws. _core/chain.pxd fills it."""
+"""What a chain keeps besides its population draws. _core/mcmc/chain.pxd fills it."""
 
 import numpy as np
 
-from mktbayes._core import set_apart
-from mktbayes._types import Floats, Ints
+from mktbayes._core import cache_aligned_copy
+from mktbayes._utils.types import Floats, Ints
 from mktbayes.sampling._settings import Settings
 
 
@@ -11,10 +11,10 @@ class Record:
     def __init__(self, settings: Settings, n_unit_values: int) -> None:
         self.tune = settings.tune
         self.thin = settings.thin
-        self.clock = set_apart(np.array([0, 0, 0, 1], dtype=np.int64))
+        self.clock = cache_aligned_copy(np.array([0, 0, 0, 1], dtype=np.int64))
         self.unit_draws = np.empty((min(settings.unit_draws, settings.draws), n_unit_values))
-        self.unit_mean: Floats = set_apart(np.zeros(n_unit_values))
-        self.unit_squares: Floats = set_apart(np.zeros(n_unit_values))
+        self.unit_mean: Floats = cache_aligned_copy(np.zeros(n_unit_values))
+        self.unit_squares: Floats = cache_aligned_copy(np.zeros(n_unit_values))
 
     @property
     def sweeps(self) -> int:

@@ -12,13 +12,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from mktbayes._errors import ExecutorError, SamplingError
-from mktbayes._types import Floats
-from mktbayes._version import __version__
+from mktbayes._utils.errors import ExecutorError, SamplingError
+from mktbayes._utils.types import Floats
+from mktbayes._utils.version import __version__
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._chain import Chain, Sampler, State
 from mktbayes.sampling._settings import Settings
-from mktbayes.sampling._turns import LocalTurns
+from mktbayes.sampling._time_slices import LocalTurns
 
 ATTEMPTS = 4  # at one turn
 SMALL = 1 << 20  # bytes of data that go with every turn; more is sent when a worker lacks it

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mktbayes._errors import SamplingError
-from mktbayes._types import Floats
+from mktbayes._utils.errors import SamplingError
+from mktbayes._utils.types import Floats
 from mktbayes.sampling._chain import Chain, Sampler
 from mktbayes.sampling._checkpoint import Checkpoint
 from mktbayes.sampling._journal import Journal
@@ -21,7 +21,7 @@ from mktbayes.sampling._remote import Executor, Parcel, RemoteTurns, start_worke
 from mktbayes.sampling._settings import Settings
 from mktbayes.sampling._signals import deferred
 from mktbayes.sampling._stop import looks
-from mktbayes.sampling._turns import TURN_SECONDS, LocalTurns, Turns
+from mktbayes.sampling._time_slices import TURN_SECONDS, LocalTurns, Turns
 
 
 @dataclass(frozen=True)

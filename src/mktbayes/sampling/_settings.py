@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mktbayes._arguments import whole_number
+from mktbayes._utils.arguments import whole_number
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between
+from mktbayes._utils.arguments import check_between
 
 FIRST_LOOK = 200  # draws a chain
 

@@ -6,17 +6,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import ConvergenceWarning, DataError
-from mktbayes._resources import resolve_cores
-from mktbayes._types import Bools, Floats
+from mktbayes._utils.errors import ConvergenceWarning, DataError
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.types import Bools, Floats
 from mktbayes.kernels import alpha_range
 from mktbayes.panel import Design, Missing, with_constant
 from mktbayes.regression import Cov, Curvature, Estimates, Sample
-from mktbayes.strategic._effects import marginal_effects
-from mktbayes.strategic._games import Games, read_choices, read_games
-from mktbayes.strategic._likelihood import ALPHA, GAMMA, VALUES_A_BATCH, Likelihood, mean_chances
-from mktbayes.strategic._newton import Climb
-from mktbayes.strategic._search import climb_from
+from mktbayes.strategic._data.games import Games, read_choices, read_games
+from mktbayes.strategic._estimation.likelihood import (
+    ALPHA,
+    GAMMA,
+    VALUES_A_BATCH,
+    Likelihood,
+    mean_chances,
+)
+from mktbayes.strategic._estimation.newton import Climb
+from mktbayes.strategic._estimation.search import climb_from
+from mktbayes.strategic._postestimation.effects import marginal_effects
 
 if TYPE_CHECKING:
     from mktbayes.strategic._model import StrategicProbit

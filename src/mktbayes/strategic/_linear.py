@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._errors import DataError
-from mktbayes._resources import resolve_cores
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.resources import resolve_cores
 from mktbayes.panel import Design, Missing, Table, Terms, varies, with_constant
 from mktbayes.regression import Cov, LinearEstimates, Sample, check_cov, standard_design
 from mktbayes.sampling import one_blas_thread
-from mktbayes.strategic._games import GameModel, read_games
+from mktbayes.strategic._data.games import GameModel, read_games
 
 
 @dataclass(frozen=True)

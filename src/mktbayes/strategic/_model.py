@@ -6,18 +6,24 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import block_diag
 
-from mktbayes._arguments import check_choice, truth_value, whole_number
-from mktbayes._errors import DataError
-from mktbayes._resources import resolve_cores
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import check_choice, truth_value, whole_number
+from mktbayes._utils.errors import DataError
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.types import Floats
 from mktbayes.panel import Design, Missing, Table
 from mktbayes.regression import HAC, Cov, Standard, check_cov, hac_arguments, standard_design
 from mktbayes.sampling import one_blas_thread
+from mktbayes.strategic._data.games import (
+    GameModel,
+    Games,
+    read_choices,
+    read_games,
+    warn_of_loners,
+)
+from mktbayes.strategic._data.separation import check_separation
+from mktbayes.strategic._estimation.likelihood import ALPHA, Likelihood
+from mktbayes.strategic._estimation.search import Starts, climb_from, find_starts, plain_probit
 from mktbayes.strategic._fit import StrategicFit
-from mktbayes.strategic._games import GameModel, Games, read_choices, read_games, warn_of_loners
-from mktbayes.strategic._likelihood import ALPHA, Likelihood
-from mktbayes.strategic._search import Starts, climb_from, find_starts, plain_probit
-from mktbayes.strategic._separation import check_separation
 
 
 @dataclass(frozen=True)

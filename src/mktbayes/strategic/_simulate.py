@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import check_between, generator, whole_number
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import check_between, generator, whole_number
+from mktbayes._utils.types import Floats
 from mktbayes.kernels import equilibrium
 
 WARM_UP = 50

@@ -7,15 +7,21 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from mktbayes._arguments import check_choice, check_columns, column_list, numbered, truth_value
-from mktbayes._types import Bools, Floats
+from mktbayes._utils.arguments import (
+    check_choice,
+    check_columns,
+    column_list,
+    numbered,
+    truth_value,
+)
+from mktbayes._utils.types import Bools, Floats
 from mktbayes.evidence import digest
 from mktbayes.panel import Missing, Table, check_unique, read_numbers
 from mktbayes.results import DRAW, Draws, symmetric
 from mktbayes.supply._fit import CobbDouglasFit
 from mktbayes.supply._model import SupplyLabeller, SupplyModel, read_positive
 from mktbayes.supply._priors import CobbDouglasPriors
-from mktbayes.supply._production_layout import STORIES, ProductionLayout
+from mktbayes.supply._sampler.production_layout import STORIES, ProductionLayout
 
 
 @dataclass(frozen=True, kw_only=True)

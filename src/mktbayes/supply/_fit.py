@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mktbayes._arguments import check_between, check_choice, suggest, truth_value
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import check_between, check_choice, suggest, truth_value
+from mktbayes._utils.types import Floats
 from mktbayes.evidence import ESTIMATORS, Evidence, newton_raftery
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
 from mktbayes.sampling import check_settings
-from mktbayes.supply._allocation import Allocation, Response, allocate
 from mktbayes.supply._model import SupplyLabeller
-from mktbayes.supply._sampler import Layout, draw_points, log_demand, log_density
+from mktbayes.supply._postestimation.allocation import Allocation, Response, allocate
+from mktbayes.supply._sampler.sampler import Layout, draw_points, log_demand, log_density
 
 
 class SupplyFit(Fit):

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from mktbayes._errors import ConvergenceWarning, DataError, warn
 from mktbayes._estimator import Estimator
-from mktbayes._types import Bools, Floats, Ints
+from mktbayes._utils.errors import ConvergenceWarning, DataError, warn
+from mktbayes._utils.types import Bools, Floats, Ints
 from mktbayes.panel import Missing, Scaling, Table, read_numbers, resolve_missing
 from mktbayes.results import DRAW, Fit, ess, r_hat
 from mktbayes.sampling import check_settings
-from mktbayes.supply._sampler import Layout, SupplySampler, draw_points, log_demand
+from mktbayes.supply._sampler.sampler import Layout, SupplySampler, draw_points, log_demand
 
 FitType = TypeVar("FitType", bound=Fit)
 LEAST_ROWS = 3

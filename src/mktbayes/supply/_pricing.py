@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from mktbayes._arguments import check_choice, check_columns, column_list, numbered
-from mktbayes._types import Bools, Floats
+from mktbayes._utils.arguments import check_choice, check_columns, column_list, numbered
+from mktbayes._utils.types import Bools, Floats
 from mktbayes.evidence import digest
 from mktbayes.panel import Missing, Table, read_numbers
 from mktbayes.results import DRAW, Draws
 from mktbayes.supply._fit import SupplyFit
 from mktbayes.supply._model import SupplyLabeller, SupplyModel, read_positive
-from mktbayes.supply._pricing_layout import STORIES, PricingLayout
 from mktbayes.supply._priors import PricingPriors
+from mktbayes.supply._sampler.pricing_layout import STORIES, PricingLayout
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from mktbayes._arguments import check_between, check_prior
+from mktbayes._utils.arguments import check_between, check_prior
 from mktbayes.priors import InverseWishart
 
 DIFFUSE = InverseWishart(scale=0.0005, extra_df=0)

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mktbayes._arguments import check_choice, generator, whole_number
-from mktbayes._types import Floats
-from mktbayes.supply._pricing_layout import STORIES
+from mktbayes._utils.arguments import check_choice, generator, whole_number
+from mktbayes._utils.types import Floats
+from mktbayes.supply._sampler.pricing_layout import STORIES
 
 INPUTS = ["promo", "branches"]
 

@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, column_list
-from mktbayes._resources import resolve_cores
+from mktbayes._utils.arguments import check_between, column_list
+from mktbayes._utils.resources import resolve_cores
 from mktbayes.panel import Missing, has_column, resolve_missing
 from mktbayes.results import Fit
 from mktbayes.sampling import one_blas_thread
-from mktbayes.tobit import _check, _decompose, _predict
-from mktbayes.tobit._money import OutcomeScale, find_money
-from mktbayes.tobit._observations import read_responses
-from mktbayes.tobit._result import TobitLabeller
-from mktbayes.tobit._rows import Households, open_table, read_rows
-from mktbayes.tobit._states import read_states
-from mktbayes.tobit._steady import Lags, check_lags
-from mktbayes.tobit._unit_draws import Formula, UnitDraws
+from mktbayes.tobit._data.observations import read_responses
+from mktbayes.tobit._postestimation import check as _check
+from mktbayes.tobit._postestimation import decompose as _decompose
+from mktbayes.tobit._postestimation import predict as _predict
+from mktbayes.tobit._postestimation.outcome_transform import OutcomeScale, find_money
+from mktbayes.tobit._postestimation.rows import Households, open_table, read_rows
+from mktbayes.tobit._postestimation.states import read_states
+from mktbayes.tobit._postestimation.steady_state import Lags, check_lags
+from mktbayes.tobit._postestimation.unit_draws import Formula, UnitDraws
+from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 
 class TobitFit(Fit):

@@ -4,24 +4,24 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
-from mktbayes._arguments import check_choice
 from mktbayes._estimator import Estimator
+from mktbayes._utils.arguments import check_choice
 from mktbayes.panel import Missing, Table
 from mktbayes.results import Draws
-from mktbayes.tobit._coefficients import Coefficients, arrange_coefficients
-from mktbayes.tobit._fit import TobitFit
-from mktbayes.tobit._identification import (
+from mktbayes.tobit._data.identification import (
     check_design,
     warn_of_data,
     warn_of_fixed_priors,
     warn_of_posterior,
     warn_of_rescaling,
 )
-from mktbayes.tobit._observations import Observations, read_observations
+from mktbayes.tobit._data.observations import Observations, read_observations
+from mktbayes.tobit._data.specification import Specification, specify
+from mktbayes.tobit._fit import TobitFit
 from mktbayes.tobit._priors import Priors
-from mktbayes.tobit._result import TobitLabeller
-from mktbayes.tobit._sampler import TobitSampler, make_sampler
-from mktbayes.tobit._specification import Specification, specify
+from mktbayes.tobit._sampler.coefficients import Coefficients, arrange_coefficients
+from mktbayes.tobit._sampler.labeller import TobitLabeller
+from mktbayes.tobit._sampler.sampler import TobitSampler, make_sampler
 
 
 @dataclass(frozen=True)

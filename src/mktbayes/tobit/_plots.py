@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes.results import panels, title, zero_line
-from mktbayes.tobit._decompose import COMPONENTS
+from mktbayes.tobit._postestimation.decompose import COMPONENTS
 
 GAIN, LOSS, TOTAL = "#4477aa", "#cc6633", "0.45"
 

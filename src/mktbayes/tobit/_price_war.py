@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mktbayes._arguments import whole_number
-from mktbayes._types import Floats
+from mktbayes._utils.arguments import whole_number
+from mktbayes._utils.types import Floats
 
 STORES = ("Discounter", "Leader", "Middle")
 CUTS = np.array([-0.03, -0.18, -0.08])  # in log price

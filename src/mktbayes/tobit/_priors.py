@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mktbayes._arguments import check_between, check_prior, truth_value
+from mktbayes._utils.arguments import check_between, check_prior, truth_value
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 
 WEAK = HalfT()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mktbayes._arguments import check_between, whole_number
+from mktbayes._utils.arguments import check_between, whole_number
 
 
 def simulate(

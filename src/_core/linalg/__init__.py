@@ -1,0 +1,1 @@
+"""Small dense matrices, one at a time and four at once."""

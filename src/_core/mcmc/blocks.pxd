@@ -1,0 +1,82 @@
+# A pass over bundles of units, in parallel, whose result does not depend on the threads: blocks of
+# bundles are fixed by the data, each has its own stream, and their sums are added in order.
+
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int64_t
+
+from arrays cimport as_int64, new_doubles, new_lanes
+from linalg.lane_matrix cimport clear_lanes
+from linalg.small_matrix cimport add_scaled
+from mktbayes_random cimport Stream
+from simd.lanes cimport LANES, first_lane, lanes, total
+
+
+# Adds one bundle's part to `sums`. Returns the lanes, as bits, that met a bad number.
+ctypedef int (*BundleStep)(
+    void* context, Py_ssize_t bundle, Stream* stream, lanes* sums, lanes* work
+) noexcept nogil
+
+
+cdef struct Blocks:
+    Py_ssize_t count, most_sums, thread_size
+    int threads
+    const int64_t* first_bundle
+    Stream* streams
+    double* totals  # block x most_sums; after a pass, the first row has the sums of all
+    int64_t* failure
+    lanes* scratch
+
+
+cdef inline Blocks open_blocks(
+    object first_bundle, Stream* streams, int threads, Py_ssize_t most_sums, Py_ssize_t work,
+    list owner,
+) except *:
+    cdef Blocks blocks
+    blocks.count = len(first_bundle) - 1
+    blocks.most_sums = most_sums
+    blocks.thread_size = (most_sums + work + 1) // 2 * 2  # whole cache lines
+    blocks.threads = max(1, min(threads, blocks.count))
+    blocks.first_bundle = as_int64(first_bundle, blocks.count + 1)
+    blocks.streams = streams
+    blocks.totals = new_doubles(owner, blocks.count * most_sums)
+    blocks.failure = <int64_t*>new_doubles(owner, blocks.count)
+    blocks.scratch = new_lanes(owner, blocks.threads * blocks.thread_size)
+    return blocks
+
+
+cdef inline int64_t run_pass(
+    Blocks* blocks, BundleStep step, void* context, Py_ssize_t n_sums
+) noexcept nogil:
+    """Leaves the sums in `totals`. Returns the first failure, as bundle * LANES + lane, or -1."""
+    cdef Py_ssize_t block
+    if blocks.threads > 1:
+        for block in prange(blocks.count, num_threads=blocks.threads, schedule="dynamic"):
+            run_block(blocks, block, threadid(), step, context, n_sums)
+    else:
+        for block in range(blocks.count):
+            run_block(blocks, block, 0, step, context, n_sums)
+    for block in range(blocks.count):
+        if blocks.failure[block] >= 0:
+            return blocks.failure[block]
+        if block:
+            add_scaled(blocks.totals, 1, blocks.totals + block * blocks.most_sums, n_sums)
+    return -1
+
+
+cdef inline void run_block(
+    Blocks* blocks, Py_ssize_t block, int thread, BundleStep step, void* context, Py_ssize_t n_sums
+) noexcept nogil:
+    cdef lanes* sums = blocks.scratch + thread * blocks.thread_size
+    cdef Stream stream = blocks.streams[block]  # a copy, so that threads share no cache line
+    cdef Py_ssize_t bundle, i
+    cdef int failed
+    clear_lanes(sums, n_sums)
+    blocks.failure[block] = -1
+    for bundle in range(blocks.first_bundle[block], blocks.first_bundle[block + 1]):
+        failed = step(context, bundle, &stream, sums, sums + blocks.most_sums)
+        if failed:
+            blocks.failure[block] = bundle * LANES + first_lane(failed)
+            break
+    blocks.streams[block] = stream
+    for i in range(n_sums):
+        blocks.totals[block * blocks.most_sums + i] = total(sums[i])

@@ -1,0 +1,168 @@
+# The normal-Wishart second level, for any model whose units have a Gaussian likelihood in their
+# coefficients. Units come in bundles of four, one to a lane.
+#
+#   coefficient j of a unit = its moderators' population[., j] + deviation[j]   for j < n_random
+#                           = population[0, j]                                  for the others
+#   deviation ~ N(0, block diagonal of one or more covariances)
+#
+# The first moderator is the constant. A lane without a unit has zero for every moderator.
+# `population` holds n_coef values for the constant, then n_random for each further moderator.
+
+from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
+from linalg.lane_matrix cimport (
+    SUBTRACT, add_scaled_lanes, cholesky_and_solve, draw_from_cholesky, plain, product,
+    product_band, transposed,
+)
+from linalg.small_matrix cimport copy, draw_from_sums
+from mcmc.covariance cimport Covariance, find_precision
+from mktbayes_random cimport Stream
+from simd.lanes cimport lanes, prefetch_range, splat
+
+
+cdef struct SecondLevel:
+    Py_ssize_t n_units, n_bundles, n_coef, n_random, n_moderators, n_population
+    const lanes* moderators  # bundle x moderator
+    const double* prior_precision  # of the population, whose prior mean is zero
+    double* population  # state
+    lanes* deviation  # state: bundle x random
+    double* precision  # of the deviations: random x random
+    lanes* likelihood  # random x bundle x (coef + 1): precision, then shift
+    lanes* factor  # bundle x random x random: of the deviations' posterior precision
+
+
+cdef inline SecondLevel open_second_level(
+    object moderators, object prior_precision, object state, Py_ssize_t n_coef,
+    Py_ssize_t n_random, list owner,
+) except *:
+    """`moderators` is bundle x moderator x lane; `state` has `population` and `deviation`."""
+    cdef SecondLevel level
+    level.n_bundles, level.n_moderators, _lanes = moderators.shape
+    level.n_units = int(moderators[:, 0].sum())
+    level.n_coef = n_coef
+    level.n_random = n_random
+    level.n_population = n_coef + (level.n_moderators - 1) * n_random
+    level.moderators = as_lanes(moderators, level.n_bundles * level.n_moderators)
+    level.prior_precision = as_doubles(prior_precision, level.n_population * level.n_population)
+    level.population = as_doubles(state["population"], level.n_population)
+    level.deviation = as_lanes(state["deviation"], level.n_bundles * n_random)
+    level.precision = new_doubles(owner, n_random * n_random)
+    level.likelihood = new_lanes(owner, level.n_bundles * n_random * (n_coef + 1))
+    level.factor = new_lanes(owner, level.n_bundles * n_random * n_random)
+    return level
+
+
+cdef inline Py_ssize_t population_start(const SecondLevel* level, Py_ssize_t moderator) noexcept nogil:
+    return level.n_coef + (moderator - 1) * level.n_random if moderator else 0
+
+
+cdef inline void find_unit_means(const SecondLevel* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
+    cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
+    cdef const double* shift
+    cdef Py_ssize_t j, m
+    for j in range(level.n_coef):
+        out[j] = splat(level.population[j])
+    for m in range(1, level.n_moderators):
+        shift = level.population + population_start(level, m)
+        for j in range(level.n_random):
+            out[j] = out[j] + moderators[m] * shift[j]
+
+
+cdef inline void find_unit_coefficients(
+    const SecondLevel* level, Py_ssize_t bundle, lanes* out
+) noexcept nogil:
+    find_unit_means(level, bundle, out)
+    add_scaled_lanes(out, splat(1.0), level.deviation + bundle * level.n_random, level.n_random)
+
+
+cdef inline bint set_unit_precision(
+    SecondLevel* level, const Covariance* cov, Py_ssize_t first, double* work
+) noexcept nogil:
+    """Puts cov's inverse in the block that starts at coefficient `first`."""
+    cdef Py_ssize_t i
+    if not find_precision(cov, work, work + cov.size * cov.size):
+        return False
+    for i in range(cov.size):
+        copy(level.precision + (first + i) * level.n_random + first, work + i * cov.size, cov.size)
+    return True
+
+
+cdef inline int integrate_units(
+    SecondLevel* level, Py_ssize_t bundle, lanes* likelihood, lanes* sums, lanes* work
+) noexcept nogil:
+    """Adds what a bundle says of the population, with its deviations integrated out, to `sums`.
+
+    likelihood: coef x (coef + 1), the whole precision and then the shift. Overwritten.
+    sums: population x (population + 1), the lower triangle of a precision and then the shift.
+    work: random x (random + coef + 1). Returns the lanes, as bits, that met a bad number.
+    """
+    cdef Py_ssize_t n = level.n_coef, random = level.n_random, width = random + n + 1
+    cdef Py_ssize_t stride = level.n_population + 1, i, j, m, other, columns
+    cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
+    cdef lanes* kept = level.likelihood + bundle * (n + 1)
+    cdef lanes* factor = level.factor + bundle * random * random
+    cdef lanes* whitened = work + random
+    cdef lanes* row
+    for i in range(random):
+        prefetch_range(kept + (i + 2) * level.n_bundles * (n + 1), n + 1)
+        prefetch_range(factor + i * (random + 1), random - i)
+        for j in range(random):
+            work[i * width + j] = likelihood[i * (n + 1) + j] + level.precision[i * random + j]
+        for j in range(n + 1):
+            kept[i * level.n_bundles * (n + 1) + j] = likelihood[i * (n + 1) + j]
+            whitened[i * width + j] = likelihood[i * (n + 1) + j]
+    cdef int failed = cholesky_and_solve(work, random, width)
+    for i in range(random):
+        for j in range(i, random):
+            factor[i * random + j] = work[i * width + j]
+
+    product_band(
+        SUBTRACT, likelihood, n + 1, transposed(whitened, width), whitened, width, n, n, random, 0
+    )
+    product(
+        SUBTRACT, likelihood + n, n + 1, transposed(whitened, width), whitened + n, width,
+        n, 1, random,
+    )
+    if level.n_moderators > 1:
+        for i in range(random):
+            for j in range(i + 1, n):
+                likelihood[i * (n + 1) + j] = likelihood[j * (n + 1) + i]
+
+    for m in range(level.n_moderators):
+        for i in range(random if m else n):
+            row = sums + (population_start(level, m) + i) * stride
+            for other in range(m + 1):
+                columns = i + 1 if other == m else random if other else n
+                add_scaled_lanes(
+                    row + population_start(level, other), moderators[m] * moderators[other],
+                    likelihood + i * (n + 1), columns,
+                )
+            row[stride - 1] = row[stride - 1] + moderators[m] * likelihood[i * (n + 1) + n]
+    return failed
+
+
+cdef inline bint draw_population(
+    Stream* stream, SecondLevel* level, const double* sums, double* work
+) noexcept nogil:
+    """From the totals of `integrate_units`' sums. work: as large as those."""
+    copy(work, level.prior_precision, level.n_population * level.n_population)
+    return draw_from_sums(stream, sums, work, level.population, level.n_population)
+
+
+cdef inline void draw_deviations(
+    Stream* stream, SecondLevel* level, Py_ssize_t bundle, lanes* work
+) noexcept nogil:
+    """Draws a bundle's deviations given the population. work: coef.
+
+    Leaves in `likelihood` the shift of the deviations, which unit_covariance.pxd needs.
+    """
+    cdef Py_ssize_t n = level.n_coef, random = level.n_random, i
+    cdef Py_ssize_t stride = level.n_bundles * (n + 1)
+    cdef lanes* kept = level.likelihood + bundle * (n + 1)
+    cdef const lanes* factor = level.factor + bundle * random * random
+    cdef lanes* deviation = level.deviation + bundle * random
+    cdef lanes present = level.moderators[bundle * level.n_moderators]
+    find_unit_means(level, bundle, work)
+    product(SUBTRACT, kept + n, stride, plain(kept, stride), work, 1, random, 1, n)
+    for i in range(random):
+        deviation[i] = kept[i * stride + n]
+    draw_from_cholesky(stream, factor, deviation, present, work, random)

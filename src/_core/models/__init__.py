@@ -1,0 +1,1 @@
+"""A folder for each family, and one for the HAC sum."""

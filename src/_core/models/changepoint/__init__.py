@@ -1,0 +1,1 @@
+"""The changepoint model's sampler. Start at `sweep` in sweep.pyx."""

@@ -1,0 +1,1 @@
+"""The error-correction model's sampler. Start at `sweep` in sweep.pyx."""

@@ -1,0 +1,1 @@
+"""The middle of a HAC covariance. Start at sums.pyx."""

@@ -1,0 +1,1 @@
+"""The probit game's equilibrium and likelihood. Start at game.pyx."""

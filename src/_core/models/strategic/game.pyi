@@ -1,0 +1,24 @@
+from mktbayes._utils.types import Floats
+
+def fill_equilibria(
+    index: Floats,
+    alpha: Floats,
+    chances: Floats,
+    jacobians: Floats | None = None,
+    hessians: Floats | None = None,
+) -> None: ...
+def fill_mean_chances(
+    index: Floats, alpha: Floats, gamma: Floats, nodes: Floats, weights: Floats, chances: Floats
+) -> None: ...
+def fill_likelihoods(
+    index: Floats,
+    signs: Floats,
+    alpha: float,
+    gamma: float,
+    nodes: Floats,
+    log_weights: Floats,
+    pairwise: bool,
+    values: Floats,
+    scores: Floats,
+    hessians: Floats | None = None,
+) -> None: ...

@@ -1,0 +1,1 @@
+"""Random streams and variates on lanes, and the truncated normal."""

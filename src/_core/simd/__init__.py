@@ -1,0 +1,1 @@
+"""Vector lanes, the special functions on them, and the check of what the processor has."""

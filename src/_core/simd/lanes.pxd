@@ -1,0 +1,42 @@
+# Four doubles in step (lanes.h). Cython takes `lanes` for a double, so that +, -, * and / pass
+# through to C. Never compare lanes or assign a number to them: use `less` and `splat`.
+
+cdef extern from "simd/lanes.h" nogil:
+    ctypedef double lanes "mb_lanes"
+    enum: LANES "MB_LANES"
+    const double ROUNDER "MB_ROUNDER"
+
+    lanes splat "mb_splat"(double x)
+    lanes pack "mb_pack"(double a, double b, double c, double d)
+    double lane_of "mb_lane"(lanes x, int lane)
+    double total "mb_total"(lanes x)
+    lanes abs_lanes "mb_abs"(lanes x)
+    lanes sqrt_lanes "mb_sqrt"(lanes x)
+    lanes at_most "mb_at_most"(lanes x, lanes limit)  # both keep a NaN in x
+    lanes at_least "mb_at_least"(lanes x, lanes limit)
+    void prefetch "mb_prefetch"(const lanes* at)
+
+    lanes less "mb_less"(lanes a, lanes b)
+    lanes both "mb_both"(lanes a, lanes b)
+    lanes choose "mb_choose"(lanes mask, lanes yes, lanes no)
+    int mask_bits "mb_mask_bits"(lanes mask)
+
+    lanes times_power_of_two "mb_times_power_of_two"(lanes x, lanes rounded)
+    lanes split_exponent "mb_split_exponent"(lanes x, lanes* exponent)
+
+
+cdef inline int first_lane(int bits) noexcept nogil:
+    """The lowest lane set in `mask_bits`' result, or -1."""
+    cdef int lane
+    for lane in range(LANES):
+        if bits >> lane & 1:
+            return lane
+    return -1
+
+
+cdef inline const lanes* prefetch_range(const lanes* at, Py_ssize_t n) noexcept nogil:
+    """Asks for n values that will be read soon, and returns the place after them."""
+    cdef Py_ssize_t i
+    for i in range(0, n, 2):
+        prefetch(at + i)
+    return at + n

@@ -1,0 +1,245 @@
+"""`fit`, written once for every model that is sampled."""
+
+import math
+import os
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from copy import copy
+from typing import Any, Generic, TypeVar
+
+from mktbayes._estimator._collect import Labeller, collect
+from mktbayes._io.description import describe
+from mktbayes._io.files import as_path
+from mktbayes._utils.arguments import check_between, check_choice
+from mktbayes._utils.errors import (
+    ConvergenceWarning,
+    InterruptedWarning,
+    SamplingError,
+    StorageError,
+    StorageWarning,
+    warn,
+)
+from mktbayes._utils.resources import resolve_cores
+from mktbayes._utils.types import Floats
+from mktbayes.panel import Missing, Table, fingerprint, resolve_missing, untrusted_formulas
+from mktbayes.results import Draws, Fit, check_convergence, meets
+from mktbayes.sampling import (
+    Executor,
+    Plan,
+    ProgressOption,
+    Run,
+    Sampler,
+    Stop,
+    check_memory,
+    check_settings,
+    claim,
+    deferred_interrupts,
+    one_blas_thread,
+    run_chains,
+)
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+class Estimator(ABC, Generic[FitType]):
+    missing: Missing
+    priors: Any
+
+    def _check_options(self, kind: type) -> None:
+        """Of `missing`, and of `priors`, which are of this `kind` or None for its defaults."""
+        check_choice("missing", self.missing, "raise", "drop")
+        if self.priors is None:
+            object.__setattr__(self, "priors", kind())
+        if not isinstance(self.priors, kind):
+            name = describe(kind())["class"]
+            raise TypeError(f"priors must be a mktbayes.{name}, not {self.priors!r}")
+
+    @abstractmethod
+    def _read(self, data: Any, missing: Missing) -> Table: ...
+
+    @abstractmethod
+    def _prepare(self, table: Table) -> tuple[Sampler, Labeller]:
+        """Check the data, and bind the model to them."""
+
+    def _bind(self, table: Table) -> Labeller:
+        """The labeller alone, for a stored fit. A family can spare the rest."""
+        return self._prepare(table)[1]
+
+    @abstractmethod
+    def _make_fit(self, labeller: Any, draws: Draws, **facts: Any) -> FitType:
+        """From `_prepare`'s labeller and `Fit`'s own arguments."""
+
+    @abstractmethod
+    def _review(self, fit: FitType) -> None:
+        """Warn of whatever this model's posterior may show, other than poor convergence."""
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        draws: int = 2000,
+        tune: int = 2000,
+        thin: int = 1,
+        chains: int | Iterable[int] = 4,
+        seed: int | None = None,
+        cores: int | None = None,
+        unit_draws: int = 250,
+        progress: ProgressOption = None,
+        missing: Missing | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float | None = None,
+        executor: Executor | None = None,
+        stop: Stop | None = None,
+    ) -> FitType:
+        """Check a table, sample the posterior, and check the chains.
+
+        Ctrl-C stops the chains and returns the draws so far, with an `InterruptedWarning`. During
+        warm-up there are none, and it raises `KeyboardInterrupt` as usual.
+
+        Parameters
+        ----------
+        data
+            A long table: a pandas or polars DataFrame, or a pyarrow Table. It is not changed.
+        draws
+            Draws to keep from each chain.
+        tune
+            Warm-up sweeps, which are not kept.
+        thin
+            Sweeps for each kept draw.
+        chains
+            How many chains, or their numbers: `[7]` gives exactly chain 7 of a larger run.
+        seed
+            On one build and processor it fixes the draws. If None, one is drawn: see `Fit.seed`.
+        cores
+            The most threads to use, or None for all that the process may. Those beyond the number
+            of chains work inside the chains. With an executor, None is one for each chain.
+        unit_draws
+            The most draws of the units' parameters to keep from each chain. They are evenly
+            spaced, and at least half this many if there are that many draws.
+        progress
+            None for a bar on a terminal or in a notebook and occasional lines on stderr
+            elsewhere, False for silence, or a function that is called with a `Progress`.
+        missing
+            "raise" or "drop", in place of the model's own setting.
+        checkpoint
+            A folder in which the chains are saved as they run. The same call again goes on from
+            there, and a larger `draws` extends a finished run. SIGTERM and Ctrl-C save first. An
+            unset seed is the checkpoint's.
+        checkpoint_every
+            Seconds between saves. By default one at first, growing to a minute, and more if saving
+            would take over 1% of the time.
+        executor
+            Runs the chains elsewhere: a Dask `Client`, a process pool, or anything with
+            `submit(fn, *args).result()`. A turn that fails is tried again.
+        stop
+            A `Stop`, to end at a target or at a time limit.
+
+        Raises
+        ------
+        DataError
+            Before any sampling, if the table cannot be fitted.
+        SamplingError
+            If a chain meets a bad number.
+        MemoryError
+            Before any sampling, if the kept draws could not be held.
+        StorageError
+            If the checkpoint is another run's, is in use, is damaged or cannot be written.
+        """
+        began = time.monotonic()
+        settings = check_settings(draws, tune, thin, chains, seed, unit_draws)
+        cores = 1 if executor is not None and cores is None else resolve_cores(cores)
+        missing = resolve_missing(missing, self.missing)
+        folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
+        _check_keywords(folder, checkpoint_every, executor, stop)
+        rule = stop or Stop()
+        with one_blas_thread():
+            table = self._read(data, missing)
+            sampler, labeller = self._prepare(table)
+            facts = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
+            check_memory(sampler, settings)
+            saved = None
+            if folder:
+                subject, seeded = self._subject_of(table), seed is not None
+                saved, settings = claim(folder, subject, settings, seeded, checkpoint_every)
+
+            def enough(draws: Floats) -> bool:
+                return meets(labeller.label_population(draws), rule.ess, rule.r_hat)
+
+            deadline, target = began + (rule.seconds or math.inf), rule.ess or rule.r_hat
+            with deferred_interrupts() as heard:
+                plan = Plan(
+                    cores, progress, saved, executor, deadline, enough if target else None, heard
+                )
+                run = run_chains(sampler, settings, plan)
+                if run.stopped_by and not run.chains:
+                    raise run.stopped_by
+                fit = self._make_fit(
+                    labeller,
+                    collect(run, labeller),
+                    data=table.frame(),
+                    missing=missing,
+                    seed=settings.seed,
+                    interrupted=run.stopped_by is not None,
+                    **facts,
+                )
+        self._conclude(fit, run, rule, bool(heard))
+        return fit
+
+    def _conclude(self, fit: FitType, run: Run, rule: Stop, hurried: bool) -> None:
+        settings, sizes = run.settings, fit.posterior.sizes
+        if isinstance(run.stopped_by, SamplingError):
+            run.stopped_by.fit = fit
+            raise run.stopped_by
+        if (
+            fit.interrupted
+            or hurried
+            or not self._check(fit, rule if sizes["draw"] == settings.draws else None)
+        ):
+            cause = (
+                "At the time limit" if isinstance(run.stopped_by, TimeoutError) else "Interrupted"
+            )
+            warn(
+                f"{cause}: the fit has {sizes['draw']} of {settings.draws} draws from "
+                f"{sizes['chain']} of {len(settings.chains)} chains, and its convergence was not "
+                "checked. Read r_hat and ess_bulk in fit.summary().",
+                InterruptedWarning,
+            )
+
+    def _subject_of(self, table: Table) -> dict[str, Any]:
+        """What two runs must share, besides their settings, to be one."""
+        return {"model": describe(self), "data": fingerprint(table.frame(), table.labels_only)}
+
+    def _warn_if_unlisted(self) -> None:
+        try:
+            with untrusted_formulas():
+                model: Any = copy(self)
+                model.__post_init__()
+        except StorageError as error:
+            warn(f"The fit is saved, but load will refuse it by default. {error}", StorageWarning)
+
+    def _check(self, fit: FitType, rule: Stop | None = None) -> bool:
+        try:
+            if rule and (rule.ess or rule.r_hat) and not meets(fit.posterior, rule.ess, rule.r_hat):
+                warn(f"{rule} was not met within draws=. Raise that, or thin=.", ConvergenceWarning)
+            check_convergence(fit.posterior)
+            self._review(fit)
+        except KeyboardInterrupt:  # must not cost the user a finished run
+            return False
+        return True
+
+
+def _check_keywords(
+    checkpoint: object, every: float | None, executor: object, stop: object
+) -> None:
+    if every is not None:
+        check_between("checkpoint_every", every, 0)
+        if checkpoint is None:
+            raise ValueError("checkpoint_every needs checkpoint=, the folder to save in.")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must have submit(fn, *args), as a Dask Client or a ProcessPoolExecutor has, "
+            f"and {executor!r} has not."
+        )
+    if not isinstance(stop, Stop | None):
+        raise TypeError(f"stop must be a mktbayes.Stop, such as Stop(ess=400), not {stop!r}")

@@ -1,0 +1,1 @@
+"""Stored fits and checkpoints: safe writing, describing a model, `load` and `merge`."""

@@ -1,0 +1,76 @@
+"""Opening a saved fit."""
+
+import os
+from contextlib import nullcontext
+from typing import Any
+
+import xarray as xr
+
+from mktbayes import changepoint, error_correction, priors, supply, tobit
+from mktbayes._estimator import Estimator
+from mktbayes._io.files import as_path
+from mktbayes._utils.arguments import truth_value
+from mktbayes._utils.errors import StorageError, silenced
+from mktbayes.panel import untrusted_formulas
+from mktbayes.results import Draws, read_fit
+from mktbayes.sampling import one_blas_thread
+
+# All that a file may name.
+CLASSES: dict[str, Any] = {
+    f"{kind.__module__.split('.')[1]}.{kind.__name__}": kind
+    for kind in (
+        *(tobit.MultivariateTobit, tobit.MultivariateProbit, tobit.Priors),
+        *(changepoint.ChangepointSEM, changepoint.Priors),
+        *(error_correction.HierarchicalECM, error_correction.Priors),
+        *(supply.MonopolyPricing, supply.PricingPriors),
+        *(supply.CobbDouglas, supply.CobbDouglasPriors),
+        *(priors.LKJ, priors.HalfT, priors.InverseWishart),
+    )
+}
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    It runs no code from the file. Nothing is unpickled, and the formulas may use only listed
+    operations.
+
+    Parameters
+    ----------
+    path
+        The file.
+    trusted
+        Evaluate the formulas whatever they hold. Use it only for a file that you would run.
+
+    Raises
+    ------
+    StorageError
+        If the file is damaged, is from a later format, or has a formula that is not allowed.
+    """
+    path = as_path("path", path)
+    facts, groups, data = read_fit(path)
+    with nullcontext() if truth_value("trusted", trusted) else untrusted_formulas():
+        try:
+            model = _build(facts["model"])
+            if not isinstance(model, Estimator):
+                raise TypeError("it names no model")
+            run = facts["run"]
+            with silenced(), one_blas_thread():  # the data were reviewed when they were fitted
+                labeller = model._bind(model._read(data, run["missing"]))
+            draws = Draws(*(_rejoin(groups, name) for name in Draws._fields))
+            return model._make_fit(labeller, draws, data=data, **run)
+        except (ValueError, TypeError, KeyError) as error:
+            raise StorageError(f"Could not load {path}: {error}") from error
+
+
+def _build(description: Any) -> Any:
+    if not isinstance(description, dict):
+        return description
+    if (name := description.get("class")) not in CLASSES:
+        raise ValueError(f"{name!r} is not one of mktbayes' models or priors.")
+    return CLASSES[name](**{k: _build(v) for k, v in description.items() if k != "class"})
+
+
+def _rejoin(groups: dict[str, xr.Dataset], name: str) -> xr.Dataset:
+    private = groups.get(f"private_{name}", xr.Dataset())
+    return groups[name].assign({key: private.variables[key] for key in private.data_vars})

@@ -1,0 +1,1 @@
+"""Errors, argument checks, types, threads and resources, for every other package."""

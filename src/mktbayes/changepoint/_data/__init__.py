@@ -1,0 +1,1 @@
+"""Reading the table: arguments, checked arrays, and whether they identify the model."""

@@ -1,0 +1,87 @@
+"""The dose, and when it entered."""
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._utils.errors import DataWarning, warn
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.changepoint._data.specification import Specification
+from mktbayes.panel import Calendar, Key, Table, read_numbers
+
+DOUBTFUL_ENTRIES = 1 / 3  # of the treated units
+LONG_BEFORE = 5  # times the panel's length
+
+
+def read_dose(spec: Specification, table: Table) -> Floats:
+    """For every row of the table. Those without one are dropped, or refused."""
+    dose = read_numbers(table, spec.treatment, "Fill it in (with 0, where it means no treatment)")
+    if (dose < 0).any():
+        table.reject(
+            np.flatnonzero(dose < 0),
+            f"The dose {spec.treatment!r} is negative (it is, say, {dose[dose < 0][0]:g})",
+            "A dose is zero until the treatment enters, and then an amount: do not log or centre "
+            "it, and make codes for missing values null.",
+        )
+    return dose
+
+
+def find_entries(
+    spec: Specification,
+    table: Table,
+    calendar: Calendar,
+    unit: Ints,
+    period: Ints,
+    dose: Floats,
+) -> Floats:
+    """Each unit's period of entry, infinite if it has none. The arrays are for `table.rows`."""
+    rows = table.rows
+    entry = np.full(unit.max() + 1, np.inf)
+    if spec.entry is None:
+        np.minimum.at(entry, unit[dose > 0], period[dose > 0])
+        return entry
+    column = table.columns[spec.entry].iloc[rows]
+    stated = ~(pd.isna(column) | column.isin([np.inf])).to_numpy()
+    periods = calendar.count(table, spec.entry, rows[stated])
+    np.minimum.at(entry, unit[stated], periods)
+    table.reject(
+        rows[stated][periods != entry[unit[stated]]],
+        f"The entry {spec.entry!r} varies within a unit",
+        "Give each unit the one period in which the treatment entered, or null if it never did.",
+    )
+    table.reject(
+        rows[(dose > 0) & np.isinf(entry[unit])],
+        f"The dose {spec.treatment!r} is positive for a unit with no entry in {spec.entry!r}",
+        "Fill in its entry, or leave out entry= to use each unit's first positive dose.",
+    )
+    table.reject(
+        rows[(dose > 0) & (period < entry[unit])],
+        f"The dose {spec.treatment!r} is positive before the entry stated in {spec.entry!r}",
+        "Correct one of them, or leave out entry= to use each unit's first positive dose.",
+    )
+    return entry
+
+
+def warn_of_entries(
+    spec: Specification, key: Key, period: Ints, dose: Floats, entry: Floats
+) -> None:
+    """Of entries that were probably not when they are taken to be, which would bias the delays."""
+    unit, treated = key.codes, np.unique(key.codes[dose > 0])
+    if not spec.changepoints or not len(treated):
+        return
+    if spec.entry is None:
+        doubtful = np.setdiff1d(treated, unit[period == entry[unit] - 1])
+        if len(doubtful) > DOUBTFUL_ENTRIES * len(treated):
+            warn(
+                f"For {len(doubtful)} of {len(treated)} treated units, such as {spec.unit}="
+                f"{key.labels[doubtful[0]]}, the period before the first positive dose is not "
+                "observed. If they were entered earlier, the response times will be too short. "
+                "State each unit's entry with entry=.",
+                DataWarning,
+            )
+    elif (lead := period.min() - entry[treated].min()) > LONG_BEFORE * (np.ptp(period) + 1):
+        warn(
+            f"The entry of {spec.unit}={key.labels[treated[entry[treated].argmin()]]} in "
+            f"{spec.entry!r} is {lead:.0f} periods before the panel starts. Check that entries are "
+            f"on the scale of {spec.time!r}, and that no code stands for an unknown one.",
+            DataWarning,
+        )

@@ -1,0 +1,151 @@
+"""What the data cannot tell apart: refused if exactly so, and otherwise warned of."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import qr
+
+from mktbayes._utils.errors import DataError, IdentificationWarning, warn
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._data.specification import Specification
+from mktbayes.changepoint._sampler.coefficients import Coefficients
+from mktbayes.changepoint._sampler.pooled import within_units
+from mktbayes.panel import check_rank, self_standardised
+
+WEAK_F = 10  # Staiger and Stock's rule of thumb
+RARE_STAGE = 0.02  # of the dosed rows
+WEAK_CLASSES = 0.1  # the share of a moderator's variance, at its 5% quantile
+EXTREME_RHO = 0.98
+EXTREME_DOSE = 1e6  # times the median; running sums of squares then keep four digits of the rest
+
+
+def check_design(spec: Specification, seen: Observations, coef: Coefficients) -> None:
+    if np.ptp(seen.response) == 0:
+        raise DataError(f"The outcome {str(spec.response)!r} never varies.")
+    traits, terms = self_standardised(seen.moderators.values), self_standardised(seen.terms.values)
+    check_rank(traits.T @ traits, coef.moderator_names, "the moderators")
+    if seen.instruments:
+        instruments = self_standardised(seen.instruments.values)
+        check_rank(instruments.T @ instruments, coef.instrument_names, "the instruments")
+    # A moderator shifts each random term's coefficient, which is a product of the two.
+    random = coef.order[: coef.n_random]
+    shifts = (traits[seen.unit, 1:, None] * terms[:, None, random]).reshape(len(terms), -1)
+    names = [f"{m} (moderating {r})" for m in coef.moderator_names[1:] for r in coef.random_names]
+    used = np.sort(coef.order)
+    names = [*(coef.term_names[j] for j in used), *names, spec.treatment]
+    design = np.column_stack([terms[:, used], shifts, seen.dose / coef.dose_spread])
+    check_rank(design.T @ design, names, "the outcome")
+
+
+def warn_of_data(spec: Specification, seen: Observations) -> None:
+    if spec.endogenous:
+        _warn_of_instruments(spec, seen)
+    if spec.instruments and np.ptp(seen.dose[seen.dose > 0]) == 0:
+        warn(
+            f"The dose {spec.treatment!r} is either zero or one amount, but the first stage takes "
+            "it for a censored normal, so rho and the effects may be far off. For a treatment that "
+            "is simply on or off, pass instruments=None.",
+            IdentificationWarning,
+        )
+    if seen.dose.max() > EXTREME_DOSE * np.median(seen.dose[seen.dose > 0]):
+        warn(
+            f"The dose reaches {seen.dose.max():g} for {spec.unit}="
+            f"{seen.units[seen.unit[seen.dose.argmax()]]}, over a million times its median, so "
+            "that unit's later doses are lost in rounding. Correct it, or use log(1 + dose).",
+            IdentificationWarning,
+        )
+    traits = self_standardised(seen.moderators.values)[seen.treated]
+    if np.linalg.matrix_rank(traits, tol=1e-8) < traits.shape[1]:
+        warn(
+            f"The moderators are constant or collinear among the {len(traits)} treated units, so "
+            "what they add to the effects and the response times rests on the priors.",
+            IdentificationWarning,
+        )
+
+
+def _warn_of_instruments(spec: Specification, seen: Observations) -> None:
+    assert seen.instruments
+    strength = instrument_strength(seen.dose, seen.instruments.values, seen.terms.values, seen.unit)
+    remedy = (
+        "Add an instrument that moves the dose within a unit but has no effect of its own on the "
+        "outcome, or pass endogenous=False to take the dose for exogenous."
+    )
+    if strength is None:
+        warn(
+            f"The instruments ({spec.instruments}) add nothing to the outcome's own terms and the "
+            "units' intercepts, so only the model's form tells the dose's effect from rho. "
+            + remedy,
+            IdentificationWarning,
+        )
+    elif strength < WEAK_F:
+        warn(
+            f"The instruments are weak: their first-stage F is {strength:.1f}, under {WEAK_F}, "
+            "given the outcome's own terms and the units' intercepts. The effects and rho lean on "
+            "the model's form. " + remedy,
+            IdentificationWarning,
+        )
+
+
+def instrument_strength(
+    dose: Floats, instruments: Floats, terms: Floats, unit: Ints
+) -> float | None:
+    """The first-stage F of what the instruments add within units, or None if that is nothing.
+
+    It is the lower of the usual F and Montiel Olea and Pflueger's effective F, clustered by unit.
+    """
+
+    def basis(values: Floats, known: Floats) -> Floats:
+        left = within_units(self_standardised(values), unit) / np.sqrt(len(unit))
+        columns, factor, _ = qr(left - known @ (known.T @ left), mode="economic", pivoting=True)
+        return np.asarray(columns[:, np.abs(np.diag(factor)) > 1e-7])
+
+    controls = basis(terms, np.empty((len(unit), 0)))
+    added = basis(instruments, controls)
+    if not added.shape[1]:
+        return None
+    residual = within_units(dose[:, None] / dose.max(), unit)[:, 0]
+    explained = added.T @ residual
+    residual = residual - added @ explained - controls @ (controls.T @ residual)
+    freedom = max(1, len(unit) - (unit[-1] + 1) - controls.shape[1] - added.shape[1])
+    scores = np.add.reduceat(added * residual[:, None], np.flatnonzero(np.diff(unit, prepend=-1)))
+    noise = max(added.shape[1] * (residual @ residual) / freedom, (scores**2).sum(), 1e-300)
+    return float(explained @ explained / noise)
+
+
+def warn_of_fixed_priors(seen: Observations, coef_sd: float) -> None:
+    for name, size in [("outcome", np.abs(seen.response).mean()), ("dose", seen.dose.max())]:
+        if size > 3 * coef_sd:
+            warn(
+                f"The {name} reaches {size:g}, far outside the unscaled prior on its coefficients "
+                f"(sd {coef_sd:g}), which will pull them toward zero. Use larger units of measure, "
+                "a larger coef_sd, or scaled priors.",
+                IdentificationWarning,
+            )
+
+
+def warn_of_posterior(posterior: xr.Dataset, stage_shares: pd.Series) -> None:
+    for stage, share in stage_shares[stage_shares < RARE_STAGE].items():
+        warn(
+            f"Stage {stage} covers {share:.1%} of the dosed rows, so its effect rests on the "
+            "priors. The data may have fewer changepoints, or the panel may end too soon.",
+            IdentificationWarning,
+        )
+    if "rho" in posterior and abs(rho := float(posterior["rho"].mean())) > EXTREME_RHO:
+        warn(
+            f"rho is {rho:.3f}: the outcome all but repeats the dose's error. Check that neither "
+            "is computed from the other.",
+            IdentificationWarning,
+        )
+    if "latent_gap" in posterior:
+        for name in posterior["latent_moderator"].to_numpy().tolist():
+            one, label = posterior.sel(latent_moderator=name), f"moderator:{name}"
+            between = one["latent_share"] * (1 - one["latent_share"]) * one["latent_gap"] ** 2
+            within = one["between_cov"].sel(varying=label, varying_2=label)
+            if (share := float((between / (between + within)).quantile(0.05))) < WEAK_CLASSES:
+                warn(
+                    f"The latent instrument for {name!r} is weak: its two classes may explain as "
+                    f"little as {share:.0%} of the moderator's variance. It needs a moderator that "
+                    "is far from normal. Otherwise that moderator's effects rest on the priors.",
+                    IdentificationWarning,
+                )

@@ -1,0 +1,69 @@
+"""The changepoint model's evidence, from the units' simulated likelihoods."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._utils.errors import ConvergenceWarning, warn
+from mktbayes._utils.types import Floats
+from mktbayes.changepoint._data.identification import RARE_STAGE
+from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._postestimation.marginal import Marginal
+from mktbayes.changepoint._sampler.coefficients import Coefficients
+from mktbayes.evidence import ESTIMATORS, Evidence, digest, newton_raftery
+
+TRIAL_POINTS, MOST_NOISE = 100, 0.3
+SLOW = 1e9  # cells, each about a microsecond
+
+
+def subject(seen: Observations, coef: Coefficients) -> str:
+    """What the evidence is a density of."""
+    what = "outcomes and doses" if coef.instrument_names else "outcomes given doses"
+    what += "".join(f" and {name}" for name in coef.latent_names)
+    latent = seen.moderators.values[seen.unit][:, coef.latent - 1]
+    return digest(what, np.column_stack([seen.response, seen.dose, latent]))
+
+
+def unit_likelihoods(marginal: Marginal, points: Floats, seed: int, cores: int) -> Floats:
+    """chain x draw x unit."""
+    flat = points.reshape(-1, points.shape[-1])
+    _warn_if_slow(marginal, len(flat))
+    found = marginal.log_likelihoods(flat, np.random.default_rng(seed), cores)
+    return found.reshape(*points.shape[:2], -1)
+
+
+def _warn_if_slow(marginal: Marginal, points: int) -> None:
+    if marginal.cells * points > SLOW:
+        warn(
+            f"This sums over {marginal.cells:,} sets of delays at each of {points:,} points, and "
+            f"may take {marginal.cells * points / 3.6e9:.1f} hours of CPU. Lower draws=.",
+            UserWarning,
+        )
+
+
+def estimate(
+    marginal: Marginal, points: Floats, shares: pd.Series, method: str, seed: int, cores: int
+) -> Evidence:
+    if method == "newton_raftery":
+        return newton_raftery(unit_likelihoods(marginal, points, seed, cores).sum(axis=2))
+    rng, flat = np.random.default_rng(seed), points.reshape(-1, points.shape[-1])
+    _warn_if_slow(marginal, len(flat) * 5 // 2)
+    trial = flat[rng.integers(len(flat), size=TRIAL_POINTS)]
+    one, other = (marginal.log_likelihoods(trial, rng, cores) for _ in range(2))
+    noise = float(np.square(one - other).sum(axis=1).mean() / 2)
+
+    log_density = partial(marginal.log_density, rng=rng, cores=cores)
+    found = ESTIMATORS[method](points, log_density, seed=seed)
+    doubts = [f"simulating the likelihood adds a variance of {noise:.2f}"] * (noise > MOST_NOISE)
+    if marginal.rows.times and shares.min() < RARE_STAGE:
+        doubts.append(
+            f"stage {shares.idxmin()} is all but empty, and the other ways of leaving a stage "
+            "empty are modes that the chains may have missed, so it may be too low"
+        )
+    if doubts:
+        warn(f"This evidence cannot be trusted: {'; '.join(doubts)}.", ConvergenceWarning)
+    # Noise in the likelihood lowers either estimate, by up to its variance.
+    return replace(found, se=math.hypot(found.se, noise), doubts=(*found.doubts, *doubts))

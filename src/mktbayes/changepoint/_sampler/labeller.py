@@ -1,0 +1,131 @@
+"""The kernel's flat draws, in the user's names and units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mktbayes._utils.types import Floats
+from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._data.specification import Specification
+from mktbayes.changepoint._sampler.coefficients import Coefficients
+from mktbayes.panel import Scaling
+from mktbayes.results import DRAW, Variables, symmetric, unpack_lower
+
+
+@dataclass(frozen=True)
+class ChangepointLabeller:
+    spec: Specification
+    seen: Observations
+    coef: Coefficients
+
+    @property
+    def unit_scaling(self) -> Scaling:
+        coef, units = self.coef, len(self.seen.units)
+        spread = np.ones(coef.n_varying + coef.changepoints + len(coef.latent))
+        spread[: coef.n_varying] = coef.value_factor[: coef.n_varying]
+        centre = np.zeros_like(spread)
+        centre[0] = coef.outcome.centre[0]
+        return Scaling(np.tile(centre, units), np.tile(spread, units))
+
+    def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
+        coef = self.coef
+        sizes = {
+            ("effect", "stage"): coef.changepoints + 1,
+            ("response_time", "changepoint"): coef.times,
+            ("delay", "changepoint"): coef.changepoints,
+            ("latent_instrument", "latent_moderator"): len(coef.latent),
+        }
+        sizes = {("coef", "random_term"): coef.n_random, **sizes}
+        values = values.reshape(*values.shape[:-1], len(self.seen.units), sum(sizes.values()))
+        parts = np.split(values, np.cumsum(list(sizes.values()))[:-1], axis=-1)
+        variables: Variables = {
+            name: ((*dims, "unit", dim), part)
+            for (name, dim), part in zip(sizes, parts, strict=True)
+            if part.shape[-1]
+        }
+        return self._dataset(variables)
+
+    def label_population(self, draws: Floats) -> xr.Dataset:
+        coef = self.coef
+        parts = coef.split(draws)
+        population = parts["population"].reshape(*draws.shape[:2], *coef.population_shape)
+        # Row j gives the user's value j. Centring a random term had moved the unit's intercept.
+        to_user = np.diag(coef.value_factor)
+        to_user[0, 1 : coef.n_random] = -to_user[0, 0] * coef.term_offset[1 : coef.n_random]
+        moderators = len(coef.moderator_names)
+        means = to_user @ population[..., :moderators, :].swapaxes(-1, -2) / coef.moderators.spread
+
+        variables: Variables = {
+            "effect": ((*DRAW, "stage", "moderator"), means[..., coef.n_random : coef.n_linear, :])
+        }
+        if coef.times:
+            times = means[..., coef.n_linear : coef.n_varying, :]
+            variables["response_time"] = (*DRAW, "changepoint", "moderator"), times
+        errors = unpack_lower(parts["error_cov"], len(coef.error_factor))
+        if self.spec.endogenous:
+            rho = errors[..., 0, 1] / np.sqrt(errors[..., 0, 0] * errors[..., 1, 1])
+            variables["rho"] = DRAW, rho
+        if coef.instrument_names:
+            first_stage = parts["first_stage"] * coef.first_stage_factor
+            first_stage[..., 0] -= first_stage @ coef.instruments.centre
+            variables["first_stage"] = (*DRAW, "instrument"), first_stage
+        variables["coef"] = (*DRAW, "term"), self._term_means(population, parts["common"])
+        if moderators > 1:
+            shifts = means[..., : coef.n_random, 1:]
+            variables["coef_moderation"] = (*DRAW, "random_term", "trait"), shifts
+        if len(coef.latent):
+            variables |= self._latent_classes(population, parts["latent_share"])
+        errors = errors * np.outer(coef.error_factor, coef.error_factor)
+        between = to_user @ unpack_lower(parts["unit_cov"], len(to_user)) @ to_user.T
+        variables["error_cov"] = symmetric("equation", errors, "covariance")
+        variables["between_cov"] = symmetric(
+            "varying", (between + between.swapaxes(-1, -2)) / 2, "covariance"
+        )
+        variables["stage_share"] = (*DRAW, "stage"), parts["stage_share"]
+        variables["kernel_draws"] = (*DRAW, "kernel_value"), draws
+        dataset = self._dataset(variables).assign_attrs(period=self.seen.calendar.period)
+        if moderators == 1:
+            return dataset
+        centre = np.append(1, coef.moderators.centre[1:])
+        return dataset.assign_coords(moderator_mean=("moderator", centre))
+
+    def _term_means(self, population: Floats, common: Floats) -> Floats:
+        coef = self.coef
+        ordered = np.concatenate([population[..., 0, : coef.n_random], common], axis=-1)
+        means = np.zeros((*ordered.shape[:-1], len(coef.term_names)))
+        means[..., coef.order] = ordered * coef.term_factor
+        means[..., 0] += coef.outcome.centre[0] - means @ coef.terms.centre
+        return means
+
+    def _latent_classes(self, population: Floats, share: Floats) -> Variables:
+        coef, dims = self.coef, (*DRAW, "latent_moderator")
+        centre, spread = (part[coef.latent] for part in coef.moderators)
+        classes = population[..., coef.n_varying :]
+        gap = np.diagonal(classes[..., len(coef.moderator_names) :, :], axis1=-2, axis2=-1)
+        return {
+            "latent_intercept": (dims, centre + spread * (classes[..., 0, :] - gap / 2)),
+            "latent_gap": (dims, spread * gap),
+            "latent_share": (dims, share),
+        }
+
+    def _dataset(self, variables: Variables) -> xr.Dataset:
+        coef = self.coef
+        labels: dict[str, Any] = {
+            "stage": np.arange(coef.changepoints + 1),
+            "changepoint": np.arange(1, coef.changepoints + 1),
+            "moderator": coef.moderator_names,
+            "trait": coef.moderator_names[1:],
+            "latent_moderator": coef.latent_names,
+            "instrument": coef.instrument_names,
+            "term": coef.term_names,
+            "random_term": coef.random_names,
+            "unit": self.seen.units.rename("unit"),
+            **dict.fromkeys(
+                ["equation", "equation_2"], ["outcome", "dose"][: len(coef.error_factor)]
+            ),
+            **dict.fromkeys(["varying", "varying_2"], coef.value_names),
+        }
+        dataset = xr.Dataset(variables)
+        return dataset.assign_coords({dim: labels[dim] for dim in labels if dim in dataset.dims})

@@ -1,0 +1,75 @@
+"""The data as the kernel reads them.
+
+Units of similar length form *bundles* of four, one to a lane. A *step* is one row of each. A
+bundle's undosed rows come first, and then its dosed rows by age. Each part is padded with zeros to
+its longest lane. Bundles form *blocks*, each with its own random stream.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mktbayes._core import LANES
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, starts
+
+
+@dataclass(frozen=True)
+class Layout:
+    unit_at: Ints  # bundle * lane; -1 in an empty lane
+    first_bundle: Ints  # of each block
+    first_step: Ints  # of each bundle's two parts
+    first_sum: Ints  # each bundle's place in `age` and `dose_sums`: one more than its dosed steps
+    design: Floats  # step x column x lane
+    present: Floats  # step x lane
+    age: Floats  # sum x lane: periods since entry, then infinity
+    dose_sums: Floats  # sum x column x lane: dose * column, over the rows before
+    term_sums: Floats  # bundle x random term x column x lane
+    gram: Floats
+    dosed_gram: Floats
+
+    @property
+    def longest_run(self) -> int:
+        return int(np.diff(self.first_step).max())
+
+
+def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population: int) -> Layout:
+    """`design` ends with the dose and the outcome, and its rows run by unit and age."""
+    dosed = design[:, -2] > 0
+    units, columns = unit.max() + 1, design.shape[1]
+    counts = np.bincount(2 * unit + dosed, minlength=2 * units).reshape(units, 2)
+    order = np.lexsort(-counts.T)
+    unit_at = bundle_units(order)
+    lengths = by_lane(counts, unit_at).max(axis=2).astype(np.int64)
+    first_step, first_sum = starts(lengths), starts(lengths[:, 1] + 1)
+
+    bundle, lane = np.divmod(np.argsort(order)[unit], LANES)
+    rank = rank_within(2 * unit + dosed)  # of a row within its unit's part
+    step = first_step[2 * bundle + dosed] + rank
+    steps, present = np.zeros((first_step[-1], columns, LANES)), np.zeros((first_step[-1], LANES))
+    steps[step, :, lane], present[step, lane] = design, 1
+
+    place = (first_sum[bundle] + rank)[dosed]
+    ages, dose_sums = (
+        np.full((first_sum[-1], LANES), np.inf),
+        np.zeros((first_sum[-1], columns, LANES)),
+    )
+    ages[place, lane[dosed]] = age[dosed]
+    dose_sums[place + 1, :, lane[dosed]] = design[dosed] * design[dosed, -2:-1]
+    for row in range(1, lengths[:, 1].max() + 1):
+        at = first_sum[:-1][lengths[:, 1] >= row] + row
+        dose_sums[at] += dose_sums[at - 1]
+    term_sums = [np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(n_random)]
+    return Layout(
+        unit_at=unit_at.ravel(),
+        first_bundle=find_blocks(first_step[::2], n_population),
+        first_step=first_step,
+        first_sum=first_sum,
+        design=steps,
+        present=present,
+        age=ages,
+        dose_sums=dose_sums,
+        term_sums=np.stack(term_sums, axis=1),
+        gram=design.T @ design,
+        dosed_gram=design[dosed].T @ design[dosed],
+    )

@@ -1,0 +1,209 @@
+"""The model as the chain engine sees it: priors as arrays, first states, and the kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mktbayes import _core
+from mktbayes._utils.types import Floats
+from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._data.specification import Specification
+from mktbayes.changepoint._priors import Priors
+from mktbayes.changepoint._sampler.coefficients import Coefficients
+from mktbayes.changepoint._sampler.layout import Layout, lay_out
+from mktbayes.changepoint._sampler.pooled import Pooled, fit_pooled
+from mktbayes.panel import standardise
+from mktbayes.priors import HalfT, InverseWishart
+from mktbayes.sampling import (
+    CovariancePrior,
+    Kernel,
+    Record,
+    State,
+    by_lane,
+    covariance_prior,
+    start_covariance,
+)
+
+# Of the normal prior on the mean of each latent class, for a standardised moderator.
+CLASS_SD = 2.0
+SETTLING_SWEEPS = 200
+
+
+@dataclass(frozen=True)
+class ChangepointSampler:
+    layout: Layout
+    coefficients: Coefficients
+    units: pd.Index
+    moderators: Floats  # unit x moderator, standardised
+    pooled: Pooled
+    span: float
+    changepoints: int
+    delays: tuple[int, ...] | None
+    endogenous: bool
+    term_offset: Floats
+    # Precisions. The population's is trait x value, and zero for what the model leaves out.
+    population_prior: Floats
+    common_prior: Floats
+    first_stage_prior: Floats
+    error_prior: CovariancePrior
+    unit_prior: CovariancePrior
+
+    @property
+    def n_streams(self) -> int:
+        return len(self.layout.first_bundle)
+
+    @property
+    def n_population_values(self) -> int:
+        return sum(self.coefficients.draw_sizes.values())
+
+    @property
+    def n_unit_values(self) -> int:
+        coef = self.coefficients
+        return len(self.units) * (coef.n_varying + coef.changepoints + len(coef.latent))
+
+    @property
+    def first_stage_steps(self) -> int:
+        """Metropolis steps a sweep: more while they cost little beside the rest of it.
+
+        The costs are rough counts, never timings, which would vary the draws.
+        """
+        undosed, dosed = np.diff(self.layout.first_step).reshape(-1, 2).sum(axis=0)
+        one_step = undosed * (40 + len(self.first_stage_prior) ** 2) + 600
+        rest = 300 * dosed + len(self.layout.unit_at) * self.layout.design.shape[1] ** 2
+        return int(np.clip(rest / 3 / one_step, 2, 8))
+
+    def settling_sweeps(self, tune: int) -> int:
+        """Until the stages' effects part, any response time fits, and a leap could strand it."""
+        return min(tune // 2, SETTLING_SWEEPS)
+
+    def start(self, rng: np.random.Generator) -> State:
+        coef, pooled = self.coefficients, self.pooled
+        random, stages, latent = coef.n_random, coef.changepoints + 1, len(coef.latent)
+        linear_sd = np.append(pooled.term_sd[:-1], np.repeat(pooled.term_sd[-1], stages))
+        typical_time = self.span / max(coef.times, 1)
+        population = np.zeros(coef.population_shape)
+        population[0, :random] = pooled.coef[:random]
+        population[0, random : coef.n_linear] = rng.normal(pooled.coef[-1], linear_sd[random:])
+        population[0, coef.n_linear : coef.n_varying] = typical_time * rng.uniform(
+            0.1, 0.5, coef.times
+        )
+
+        observed = self.moderators[:, coef.latent]
+        high = _split_in_two(observed, rng)
+        for j in range(latent):
+            means = [observed[high[:, j] == side, j].mean() for side in (False, True)]
+            rows = [0, len(coef.moderator_names) + j]
+            population[rows, coef.n_varying + j] = np.mean(means), means[1] - means[0]
+        traits = np.hstack([self.moderators, high - 0.5])
+        values = np.hstack([(traits @ population)[:, : coef.n_varying], observed])
+
+        unit_sd = np.concatenate([linear_sd, [typical_time / 4] * coef.times, [0.5] * latent])
+        errors = start_covariance(rng, "error_cov", self.error_prior, pooled.error_sd)
+        if not self.endogenous:
+            errors["error_cov"] *= np.eye(len(pooled.error_sd))
+        return {
+            "common": pooled.coef[random:-1].copy(),
+            "first_stage": pooled.first_stage * rng.uniform(0.5, 2, len(pooled.first_stage)),
+            "population": population,
+            "latent_share": high.mean(axis=0),
+            "unit_traits": by_lane(traits, self.layout.unit_at),
+            "unit_values": by_lane(values, self.layout.unit_at),
+            **errors,
+            **start_covariance(rng, "unit_cov", self.unit_prior, unit_sd),
+        }
+
+    def open(self, state: State, record: Record, threads: int) -> Kernel:
+        return _core.changepoint.Kernel(self, state, record, threads)
+
+    def name_unit(self, unit: int) -> str:
+        return f"{self.units.name}={self.units[unit]}"
+
+
+def _split_in_two(values: Floats, rng: np.random.Generator) -> Floats:
+    """1 above a cut near each column's mean, and 0 below it. Both sides have members."""
+    cut = np.clip(
+        rng.uniform(-0.5, 0.5, values.shape[1]), values.min(axis=0) / 2, values.max(axis=0) / 2
+    )
+    return np.asarray(values > cut, dtype=float)
+
+
+def make_sampler(
+    spec: Specification, seen: Observations, coef: Coefficients, priors: Priors
+) -> ChangepointSampler:
+    design = coef.design(seen)
+    pooled = fit_pooled(design, seen.unit, len(coef.order), coef.n_random)
+    span = seen.span
+
+    def precision(factor: Floats) -> Floats:
+        return ((np.ones_like(factor) if priors.scaled else factor) / priors.coef_sd) ** 2
+
+    population = np.zeros(coef.population_shape)
+    moderators = len(coef.moderator_names)
+    population[:moderators, : coef.n_linear] = precision(coef.value_factor[: coef.n_linear])
+    population[:moderators, coef.n_linear : coef.n_varying] = response_time_sd(priors, span) ** -2
+    # The classes' means are independent, so their midpoint and their gap are too.
+    population[0, coef.n_varying :] = 2 / CLASS_SD**2
+    np.fill_diagonal(population[moderators:, coef.n_varying :], 0.5 / CLASS_SD**2)
+
+    equations = ["outcome", "dose"][: len(pooled.error_sd)]
+    error_sd = _scales("error", priors.error_scales, equations, coef.error_factor, pooled.error_sd)
+    errors = error_prior(priors)
+    if not spec.endogenous:  # each variance keeps the prior that it has in the full model
+        size = len(error_sd)
+        errors = CovariancePrior(errors.df - 1, errors.rate[:size], errors.scale[:size])
+    typical = [
+        *pooled.term_sd[:-1],
+        *[pooled.term_sd[-1]] * (coef.changepoints + 1),
+        *[1.0 if priors.between_cov == "paper" else max(1, span / 4)] * coef.times,
+        *[1.0] * len(coef.latent),
+    ]
+    unit_sd = _scales(
+        "between", priors.between_scales, coef.value_names, coef.value_factor, np.array(typical)
+    )
+    n_population = moderators * coef.n_linear + design.shape[1]
+    return ChangepointSampler(
+        layout=lay_out(design, seen.unit, seen.age, coef.n_random, n_population),
+        coefficients=coef,
+        units=seen.units,
+        moderators=standardise(seen.moderators.values, coef.moderators),
+        pooled=pooled,
+        span=span,
+        changepoints=spec.changepoints,
+        delays=spec.delays,
+        endogenous=spec.endogenous,
+        term_offset=coef.term_offset,
+        population_prior=population,
+        common_prior=precision(coef.term_factor[coef.n_random :]),
+        first_stage_prior=precision(coef.first_stage_factor),
+        error_prior=errors.times(error_sd),
+        unit_prior=_covariance_prior(priors.between_cov, len(unit_sd)).times(unit_sd),
+    )
+
+
+def response_time_sd(priors: Priors, span: float) -> float:
+    return span if priors.response_time_sd is None else float(priors.response_time_sd)
+
+
+def error_prior(priors: Priors) -> CovariancePrior:
+    return _covariance_prior(priors.error_cov, 2)
+
+
+def _covariance_prior(prior: HalfT | InverseWishart | str, size: int) -> CovariancePrior:
+    if isinstance(prior, str):
+        prior = InverseWishart(scale=size + 3, extra_df=3)
+    return covariance_prior(prior, size)
+
+
+def _scales(
+    name: str, given: Sequence[float] | None, labels: list[str], factor: Floats, default: Floats
+) -> Floats:
+    if given is None:
+        return default
+    if len(given) != len(labels):
+        raise ValueError(
+            f"{name}_scales has {len(given)} values, but this model needs {len(labels)}: "
+            f"{', '.join(labels)}."
+        )
+    return np.asarray(given, dtype=float) / factor

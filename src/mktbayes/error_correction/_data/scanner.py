@@ -1,0 +1,129 @@
+"""Reading a scanner table: a row for each market, brand and week."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._utils.arguments import check_choice
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.panel import (
+    Calendar,
+    Design,
+    Missing,
+    Table,
+    Terms,
+    check_unique,
+    encode_key,
+    find_calendar,
+    read_numbers,
+    unit_rows,
+)
+
+
+class Grid(NamedTuple):
+    """One market's complete weeks."""
+
+    brands: pd.Index
+    periods: Ints
+    rows: Ints  # week x brand
+    span: int  # periods from the market's first row to its last, complete or not
+    weeks_of_brand: Ints
+
+    @property
+    def steps(self) -> Ints:
+        """The weeks that directly follow another."""
+        return 1 + np.flatnonzero(np.diff(self.periods) == 1)
+
+    @property
+    def rarest(self) -> int:
+        return int(self.weeks_of_brand.argmin())
+
+    @property
+    def uneven(self) -> bool:
+        return bool(np.ptp(self.weeks_of_brand))
+
+
+class Scanner:
+    """A table whose keys are the market, the brand and the week, in that order.
+
+    The keys are read first, so that a brand or a week whose rows are then dropped leaves a gap.
+    """
+
+    def __init__(self, table: Table, calendar: Calendar | None = None) -> None:
+        market, brand, time = table.keys
+        table.drop_missing(table.keys, table.rows)
+        check_unique(table, "A brand has one row a week in a market. Add up or remove the repeats.")
+        rows = table.rows
+        self.table = table
+        self.calendar = calendar or find_calendar(table, time, rows)
+        markets, brands = encode_key(table, market, rows), encode_key(table, brand, rows)
+        self.markets, self.brands = markets.labels.rename(market), brands.labels.rename(brand)
+        period = self.calendar.count(table, time, rows)
+        order = np.lexsort([brands.codes, period, markets.codes])
+        self.rows, self.period = rows[order], period[order]
+        self.market, self.brand = markets.codes[order], brands.codes[order]
+
+    def positive(self, name: str) -> Floats:
+        """A column that will be logged, for every row of the table. One where a row is dropped."""
+        values = read_numbers(self.table, name)
+        self.table.drop(
+            np.flatnonzero(values <= 0),
+            f"{name!r} is zero or negative",
+            "Its log is taken, so correct it",
+        )
+        return np.where(values > 0, values, 1.0)
+
+    def grids(self) -> list[Grid]:
+        """By market, from the rows that are kept now."""
+        edges = np.searchsorted(self.market, np.arange(len(self.markets) + 1))
+        return [self._grid(slice(*ends)) for ends in pairwise(edges)]
+
+    def _grid(self, part: slice) -> Grid:
+        rows, period, kept = self.rows[part], self.period[part], self.table.kept[self.rows[part]]
+        brands, brand = np.unique(self.brand[part], return_inverse=True)
+        weeks, week, counts = np.unique(period[kept], return_inverse=True, return_counts=True)
+        complete = counts == len(brands)
+        return Grid(
+            self.brands[brands],
+            weeks[complete],
+            rows[kept][complete[week]].reshape(-1, len(brands)),
+            int(period[-1] - period[0]),
+            np.bincount(brand[kept], minlength=len(brands)),
+        )
+
+    def series(self) -> tuple[pd.DataFrame, list[Ints]]:
+        """Each brand in each market: its keys, and its kept rows' places in `rows`, by time."""
+        kept = np.flatnonzero(self.table.kept[self.rows])
+        kept = kept[np.lexsort([self.brand[kept], self.market[kept]])]
+        first = np.flatnonzero(
+            np.diff((self.market * len(self.brands) + self.brand)[kept], prepend=-1)
+        )
+        keys = {
+            self.markets.name: self.markets[self.market[kept[first]]],
+            self.brands.name: self.brands[self.brand[kept[first]]],
+        }
+        return pd.DataFrame(keys), np.split(kept, first[1:])
+
+    def weekly_design(self, terms: Terms, grids: list[Grid], like: Design | None = None) -> Design:
+        """Terms that a market's brands share, with a row for each complete week, by market."""
+        rows = np.concatenate([grid.rows.ravel() for grid in grids])
+        sizes = np.concatenate([np.full(len(grid.rows), len(grid.brands)) for grid in grids])
+        first = unit_rows(
+            self.table,
+            terms.variables,
+            rows,
+            np.repeat(np.arange(len(sizes)), sizes),
+            "exog= holds what all brands share, such as seasons. Move it to controls=.",
+            "a market's week",
+        )
+        return terms.design(self.table, first, like=like)
+
+
+def open_scanner(
+    data: Any, keys: tuple[str, str, str], columns: Iterable[str], missing: Missing
+) -> Scanner:
+    check_choice("missing", missing, "raise", "drop")
+    return Scanner(Table(data, keys, columns, missing))

@@ -1,0 +1,70 @@
+"""A model's arguments, parsed and checked against each other."""
+
+from dataclasses import dataclass
+
+from mktbayes._utils.arguments import check_choice, check_columns, numbered, truth_value
+from mktbayes.error_correction._data.pairs import PairTerms
+from mktbayes.panel import Terms
+
+
+@dataclass(frozen=True)
+class Specification:
+    keys: tuple[str, str, str]  # market, brand, time
+    sales: str
+    instruments: tuple[str, ...]
+    controls: tuple[str, ...]
+    cross_controls: bool
+    exog: Terms
+    own: Terms
+    cross: PairTerms
+    exact: bool
+
+    @property
+    def traits(self) -> list[str]:
+        return list(dict.fromkeys([*self.own.variables, *self.cross.variables]))
+
+    @property
+    def plan_columns(self) -> list[str]:
+        return [*self.instruments, *self.controls, *self.exog.variables]
+
+
+def specify(
+    *,
+    sales: str,
+    instruments: tuple[str, ...],
+    market: str,
+    brand: str,
+    time: str,
+    controls: tuple[str, ...],
+    cross_controls: bool,
+    exog: str | None,
+    own: str | None,
+    cross: str | None,
+    initial: str,
+) -> Specification:
+    if not instruments:
+        raise ValueError('instruments must name at least one price, such as ["promo", "regular"]')
+    named = {"market": market, "brand": brand, "time": time, "sales": sales}
+    check_columns(named | numbered("instruments", instruments) | numbered("controls", controls))
+    check_choice("initial", initial, "exact", "conditional")
+    own_terms = PairTerms.parse("1" if own is None else own, "own")
+    if own_terms.calls:
+        raise ValueError(
+            f"own= has {own_terms.calls[0].name}, but an own effect concerns one brand. Name the "
+            "trait by itself."
+        )
+    seasons = Terms.parse("1" if exog is None else exog, "exog")
+    for name in (sales, *instruments, *controls):
+        if name in seasons.variables:
+            raise ValueError(f"exog= uses {name!r}, which the model has already.")
+    return Specification(
+        keys=(market, brand, time),
+        sales=sales,
+        instruments=instruments,
+        controls=controls,
+        cross_controls=truth_value("cross_controls", cross_controls),
+        exog=seasons,
+        own=own_terms.terms,
+        cross=PairTerms.parse("1" if cross is None else cross, "cross"),
+        exact=initial == "exact",
+    )

@@ -1,0 +1,80 @@
+"""The model as the chain engine sees it: priors as arrays, first states, and the kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mktbayes import _core
+from mktbayes.error_correction._priors import Priors
+from mktbayes.error_correction._sampler.layout import Layout
+from mktbayes.results import triangle
+from mktbayes.sampling import (
+    CovariancePrior,
+    Kernel,
+    Record,
+    State,
+    covariance_prior,
+    start_covariance,
+)
+
+TYPICAL_SD = 0.3  # of elasticities about their mean
+SETTLING_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class ErrorCorrectionSampler:
+    layout: Layout
+    markets: pd.Index
+    instruments: int
+    priors: Priors
+    exact: bool
+
+    @property
+    def between_prior(self) -> CovariancePrior:
+        return covariance_prior(self.priors.between_cov, self.instruments)
+
+    @property
+    def groups(self) -> int:
+        return 4 if self.layout.n_pairs[1] else 2
+
+    @property
+    def n_coef(self) -> int:
+        return 2 * self.instruments * sum(self.layout.n_terms)
+
+    @property
+    def n_streams(self) -> int:
+        return len(self.layout.first_bundle)
+
+    @property
+    def n_population_values(self) -> int:
+        return self.n_coef + self.groups * triangle(self.instruments)
+
+    @property
+    def n_unit_values(self) -> int:
+        return int(self.layout.first_value[-1])
+
+    def start(self, rng: np.random.Generator) -> State:
+        state: State = {"population": np.zeros(self.n_coef)}  # drawn before it is read
+        state["settling"] = np.array([SETTLING_SWEEPS], dtype=np.int64)
+        typical = np.full(self.instruments, TYPICAL_SD)
+        for group in range(self.groups):
+            state |= start_covariance(rng, f"between_{group}", self.between_prior, typical)
+        for number, bundle in enumerate(self.layout.bundles):
+            brands, shape = len(bundle.error_scale), bundle.error_scale.shape
+            diagonal = np.eye(brands)[..., None]
+            variance = bundle.error_scale / self.priors.error_cov.scale
+            effects = rng.normal(0, TYPICAL_SD, (len(bundle.row_of), _core.LANES))
+            state |= {
+                f"effects_{number}": effects,
+                f"adjustment_{number}": -diagonal * rng.uniform(0.3, 1, shape),
+                f"errors_{number}": diagonal * variance * 4 ** rng.uniform(0, 1, shape),
+                f"seasonal_{number}": np.zeros((brands, bundle.seasons, _core.LANES)),
+            }
+        return state
+
+    def open(self, state: State, record: Record, threads: int) -> Kernel:
+        return _core.error_correction.Kernel(self, state, record, threads)
+
+    def name_unit(self, unit: int) -> str:
+        return f"{self.markets.name}={self.markets[unit]}"

@@ -1,0 +1,66 @@
+"""A checkpoint's sealed files: a line of JSON, raw arrays, and a checksum of both."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mktbayes._io.files import replacing
+from mktbayes._utils.errors import StorageError
+from mktbayes._utils.version import __version__
+from mktbayes.sampling._chain import State
+
+FORMAT, VERSION = "mktbayes checkpoint", 1
+SEAL = 65  # a line break, and SHA-256 in hexadecimal
+
+
+class DamageError(Exception):
+    """A file is not as it was written."""
+
+
+def write_checksummed(
+    path: Path, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
+) -> None:
+    listed = {name: [values.dtype.str, values.shape] for name, values in arrays.items()}
+    line = json.dumps(
+        {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "mktbayes": __version__,
+            **header,
+            "arrays": listed,
+        }
+    )
+    parts = [f"{line}\n".encode(), *(raw_bytes(values) for values in arrays.values())]
+    checksum = hashlib.sha256()
+    with replacing(path) as partial, partial.open("wb") as file:
+        for part in parts:
+            checksum.update(part)
+            file.write(part)
+        file.write(f"\n{checksum.hexdigest()}".encode())
+
+
+def read_checksummed(path: Path) -> tuple[dict[str, Any], State]:
+    content = path.read_bytes()
+    if f"\n{hashlib.sha256(memoryview(content)[:-SEAL]).hexdigest()}".encode() != content[-SEAL:]:
+        raise DamageError(f"{path} is truncated or corrupted")
+    offset = content.index(b"\n") + 1
+    header, arrays = json.loads(content[:offset]), {}
+    if header["format_version"] > VERSION:
+        raise StorageError(
+            f"{path} has format version {header['format_version']}, and this release reads up to "
+            f"{VERSION}. Upgrade mktbayes."
+        )
+    for name, (dtype, shape) in header.pop("arrays").items():
+        arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape)
+        offset += arrays[name].nbytes
+    return header, arrays
+
+
+def raw_bytes(values: NDArray[Any]) -> Any:
+    """A view, if `values` is contiguous."""
+    return np.ascontiguousarray(values).reshape(-1).view(np.uint8).data

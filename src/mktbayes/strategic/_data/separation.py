@@ -1,0 +1,85 @@
+"""Naming what predicts the choices perfectly, so that no estimate exists."""
+
+import numpy as np
+import pandas as pd
+
+from mktbayes._utils.errors import DataError, IdentificationWarning, warn
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.panel import Table
+from mktbayes.regression import Standard
+
+
+class SeparationError(DataError):
+    pass
+
+
+def check_separation(
+    table: Table, rows: Ints, variables: list[str], terms: Standard, chosen: Floats, response: str
+) -> None:
+    """Exact but slow, so it is for when the plain probit runs away."""
+    try:
+        _check_levels(table, rows, variables, terms.values, chosen, response)
+        _check_directions(table, rows, terms, chosen, response)
+    except DataError as error:
+        raise SeparationError(str(error)) from None
+
+
+def _check_levels(
+    table: Table, rows: Ints, variables: list[str], terms: Floats, chosen: Floats, response: str
+) -> None:
+    """A level with an effect of its own, the base level too, in which all choices are alike."""
+    basis = np.linalg.qr(terms)[0]
+    for name in variables:
+        codes, labels = pd.factorize(table.take(name, rows), sort=True)
+        if len(labels) > terms.shape[1]:
+            continue
+        counts = np.bincount(codes)
+        share = np.bincount(codes, chosen) / counts
+        levels = [
+            level
+            for level in np.flatnonzero((share == 0) | (share == 1)).tolist()
+            if np.square(basis[codes == level].sum(axis=0)).sum() > counts[level] * (1 - 1e-9)
+        ]
+        if levels:
+            named = ", ".join(f"{labels[level]} (always {share[level]:g})" for level in levels[:8])
+            remedy = (
+                "Leave out those players' rows, and list them in state_variables' non_players."
+                if name == table.keys[-1]
+                else f"Remove the term, merge levels, or leave out those {counts[levels].sum()} "
+                "rows with the rest of their games."
+            )
+            raise DataError(
+                f"{name!r} separates the data perfectly: {response!r} never varies where {name} is "
+                f"{named}{f' and {len(levels) - 8} more' * (len(levels) > 8)}. The effect there "
+                f"would be infinite. {remedy}"
+            )
+
+
+def _check_directions(
+    table: Table, rows: Ints, terms: Standard, chosen: Floats, response: str
+) -> None:
+    """The sparsest index that has the sign of every choice, by linear programming."""
+    from scipy.optimize import linprog
+
+    signed = terms.values * (2 * chosen - 1)[:, None]
+    both, size = np.hstack([signed, -signed]), signed.shape[1]
+    cost = np.tile(np.append(1e-6, np.ones(size - 1)), 2)
+    found = linprog(cost, -both, np.zeros(len(both)), both.mean(axis=0)[None], [1])
+    if found.status not in (0, 2):  # solved, or proved to have no solution
+        warn(
+            f"Some term seems to separate {response!r} perfectly, but the search for it failed. "
+            "Look for a coefficient with a huge standard error.",
+            IdentificationWarning,
+        )
+    elif found.status == 0:
+        weights = found.x[:size] - found.x[size:]
+        names = np.array(terms.names[1:])[np.abs(weights[1:]) > 1e-6 * np.abs(weights).max()]
+        margins = signed @ weights
+        table.reject(
+            rows[margins > 1e-6 * margins.max()],
+            f"Perfect separation: {response!r} is predicted without error by "
+            + ", ".join(names[:8]) + ", ..." * (len(names) > 8),
+            "The rivals' realised choices do that if players never act together, or always do."
+            if "alpha" in names
+            else "A coefficient would be infinite. Remove or coarsen such a term.",
+        )  # fmt: skip

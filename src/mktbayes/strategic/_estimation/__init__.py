@@ -1,0 +1,1 @@
+"""Maximum likelihood: the likelihood, Newton's method, and its starts."""

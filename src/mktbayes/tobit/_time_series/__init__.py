@@ -1,0 +1,1 @@
+"""The paper's regressions on single time series."""
