@@ -1,4 +1,5 @@
-# The border with Python: checked pointers into NumPy arrays. The caller keeps the array alive.
+# Pointers into NumPy arrays, checked for type, size and contiguity, and scratch memory. A pointer
+# holds no reference, so the caller must keep its array alive.
 
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 

@@ -2,7 +2,7 @@
 #pragma once
 #include <stdint.h>
 
-/* word[i][lane]. Single draws advance lane 0 alone. */
+/* word[i][lane] is word i of that lane's generator. Scalar draws advance only lane 0. */
 typedef struct { uint64_t word[4][4]; } mb_stream;
 
 #define MB_ROTATE(x, k) (((x) << (k)) | ((x) >> (64 - (k))))
@@ -13,7 +13,7 @@ typedef struct { uint64_t word[4][4]; } mb_stream;
     d = MB_ROTATE(d, 45);                      \
 } while (0)
 
-/* Gives (k + 1/2) / 2^52: never 0 or 1, and 1 - u is exact. */
+/* u = (k + 1/2) / 2^52 for a random 52-bit k. So u is never 0 or 1, and 1 - u is exact. */
 static inline double mb_uniform(mb_stream *s) {
     uint64_t bits;
     MB_STEP(uint64_t, bits, s->word[0][0], s->word[1][0], s->word[2][0], s->word[3][0]);

@@ -1,6 +1,6 @@
 # cython: cdivision=True
 #
-# Random streams, whose state is 16 words, and single variates. This is the core's one public file:
+# Random streams, whose state is 16 words, and scalar variates. This is the core's one public file:
 # see docs/embedding.md. It is all inline, so other packages need mktbayes to build, but not to run.
 
 from libc.math cimport NAN, hypot, log, pow, sqrt
@@ -23,22 +23,22 @@ cdef inline double exponential(Stream* stream) noexcept nogil:
 
 
 cdef inline double normal(Stream* stream) noexcept nogil:
-    # The polar method. Its second variate is dropped, so that a stream has no hidden state.
-    cdef double x, y, radius = 1
-    while radius >= 1:
+    # Marsaglia's polar method. Its second variate is dropped, so that a stream has no hidden state.
+    cdef double x, y, square = 1
+    while square >= 1:
         x = 2 * uniform(stream) - 1
         y = 2 * uniform(stream) - 1
-        radius = x * x + y * y
-    return x * sqrt(-2 * log(radius) / radius)
+        square = x * x + y * y
+    return x * sqrt(-2 * log(square) / square)
 
 
 cdef inline double gamma(Stream* stream, double shape) noexcept nogil:
-    """Gamma(shape, 1) for a finite shape > 0, by Marsaglia and Tsang's method."""
+    """Gamma(shape, 1) for a finite shape > 0, by Marsaglia and Tsang's (2000) method."""
     cdef double boost = 1, x, cube, u
     if shape < 1:
         boost = pow(uniform(stream), 1 / shape)
         shape += 1
-    cdef double mode = shape - 1.0 / 3, spread = 1 / sqrt(9 * mode)
+    cdef double centre = shape - 1.0 / 3, spread = 1 / sqrt(9 * centre)
     while True:
         x = normal(stream)
         cube = 1 + spread * x
@@ -46,22 +46,23 @@ cdef inline double gamma(Stream* stream, double shape) noexcept nogil:
             continue
         cube = cube * cube * cube
         u = uniform(stream)
-        if u < 1 - 0.0331 * x * x * x * x or log(u) < x * x / 2 + mode * (1 - cube + log(cube)):
-            return boost * mode * cube
+        if u < 1 - 0.0331 * x * x * x * x or log(u) < x * x / 2 + centre * (1 - cube + log(cube)):
+            return boost * centre * cube
 
 
 cdef inline double tail_excess(Stream* stream, double start, double width) noexcept nogil:
-    """Z - start, given start < Z < start + width, for start >= 0."""
-    # Robert's (1995) best exponential proposal, in a form that neither cancels nor overflows.
-    cdef double peak = 1 / (start / 2 + hypot(start / 2, 1)), excess
-    if width < peak:
+    """Z - start for a standard normal Z, given start < Z < start + width, for start >= 0."""
+    # Rejection sampling (Robert 1995). `scale` is the mean of the best exponential proposal, in a
+    # form that neither cancels nor overflows. A narrower interval takes a uniform proposal.
+    cdef double scale = 1 / (start / 2 + hypot(start / 2, 1)), excess
+    if width < scale:
         while True:
             excess = width * uniform(stream)
             if exponential(stream) >= excess * (start + excess / 2):
                 return excess
     while True:
-        excess = peak * exponential(stream)
-        if excess <= width and 2 * exponential(stream) >= (excess - peak) * (excess - peak):
+        excess = scale * exponential(stream)
+        if excess <= width and 2 * exponential(stream) >= (excess - scale) * (excess - scale):
             return excess
 
 
@@ -73,12 +74,12 @@ cdef inline double truncated_normal(
     cdef double width = (upper - lower) / sd, x, draw
     if not (lower < upper and sd > 0 and mean - mean == 0 and sd - sd == 0):
         return NAN
-    # Draws are measured from the near bound, which keeps their digits far from the mean.
+    # A tail draw is measured from the nearer bound, so that it stays accurate far from the mean.
     if start >= 0:
         draw = lower + sd * tail_excess(stream, start, width)
     elif end <= 0:
         draw = upper - sd * tail_excess(stream, -end, width)
-    elif width < 2.5:
+    elif width < 2.5:  # a short interval around the mean: a uniform proposal
         while True:
             x = width * uniform(stream)
             if 2 * exponential(stream) >= (start + x) * (start + x):
@@ -102,6 +103,7 @@ cdef inline void seed_stream(Stream* stream, uint64_t seed, uint64_t key) noexce
 
 
 cdef inline uint64_t _split_mix(uint64_t word) noexcept nogil:
+    """SplitMix64's output function, which scrambles a word."""
     word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9ULL
     word = (word ^ (word >> 27)) * 0x94D049BB133111EBULL
     return word ^ (word >> 31)

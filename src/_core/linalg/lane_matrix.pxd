@@ -1,4 +1,8 @@
-# Row-major matrices of lanes: each operation works on four units' matrices at once.
+# Linear algebra on row-major matrices of lanes: each operation works on four matrices at once,
+# usually those of a bundle's four units.
+#
+# A stride is the distance between the starts of two rows. A normal's linear term is its precision
+# times its mean.
 
 from mktbayes_random cimport Stream
 from rng.streams cimport fill_normal
@@ -6,14 +10,14 @@ from simd.lanes cimport LANES, both, lanes, less, mask_bits, prefetch, splat, sq
 from simd.special cimport log_lanes
 
 
-cdef enum Update:
+cdef enum Update:  # what a product does to its destination
     SET
     ADD
     SUBTRACT
 
 
 cdef struct Operand:
-    # A factor of a product: element (i, k) is at data[i * across + k * along].
+    # A matrix as it is stored, or its transpose: element (i, k) is at data[i * across + k * along].
     const lanes* data
     Py_ssize_t across
     Py_ssize_t along
@@ -48,7 +52,7 @@ cdef inline lanes dot_lanes(const lanes* a, const lanes* b, Py_ssize_t n) noexce
 
 
 cdef inline lanes dot_long(const lanes* a, const lanes* b, Py_ssize_t n) noexcept nogil:
-    """As `dot_lanes`, in four chains that do not wait for each other."""
+    """As `dot_lanes`, but faster on long vectors: four partial sums run in parallel."""
     cdef lanes first = dot_lanes(a, b, n % 4), second = splat(0.0), third = second, fourth = second
     cdef Py_ssize_t i
     for i in range(n % 4, n, 4):
@@ -76,7 +80,7 @@ cdef inline void add_scaled_lanes(
 
 
 cdef inline void add_outer(lanes* sums, lanes weight, const lanes* x, Py_ssize_t n) noexcept nogil:
-    """Adds to a lower triangle."""
+    """Adds weight x x' to the lower triangle of the n x n `sums`."""
     cdef Py_ssize_t i
     for i in range(n):
         add_scaled_lanes(sums + i * n, weight * x[i], x, i + 1)
@@ -98,19 +102,19 @@ cdef inline void product_tile(
     Update update, lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t across,
     Py_ssize_t along, const lanes* b, Py_ssize_t b_stride, Py_ssize_t inner,
 ) noexcept nogil:
-    # Nine sums in registers keep both multiply-add units busy.
-    cdef lanes zero = splat(0.0), left
+    """A 3 x 3 tile of a product. Nine sums in registers keep both multiply-add units busy."""
+    cdef lanes zero = splat(0.0), a_value
     cdef lanes c00 = zero, c01 = zero, c02 = zero
     cdef lanes c10 = zero, c11 = zero, c12 = zero
     cdef lanes c20 = zero, c21 = zero, c22 = zero
     cdef Py_ssize_t _k
     for _k in range(inner):
-        left = a[0]
-        c00, c01, c02 = c00 + left * b[0], c01 + left * b[1], c02 + left * b[2]
-        left = a[across]
-        c10, c11, c12 = c10 + left * b[0], c11 + left * b[1], c12 + left * b[2]
-        left = a[2 * across]
-        c20, c21, c22 = c20 + left * b[0], c21 + left * b[1], c22 + left * b[2]
+        a_value = a[0]
+        c00, c01, c02 = c00 + a_value * b[0], c01 + a_value * b[1], c02 + a_value * b[2]
+        a_value = a[across]
+        c10, c11, c12 = c10 + a_value * b[0], c11 + a_value * b[1], c12 + a_value * b[2]
+        a_value = a[2 * across]
+        c20, c21, c22 = c20 + a_value * b[0], c21 + a_value * b[1], c22 + a_value * b[2]
         a += along
         b += b_stride
     store_three(update, c, 1, c00, c01, c02)
@@ -122,6 +126,7 @@ cdef inline void product_strip(
     Update update, lanes* c, Py_ssize_t c_step, const lanes* three, Py_ssize_t across,
     Py_ssize_t along, const lanes* one, Py_ssize_t one_along, Py_ssize_t inner,
 ) noexcept nogil:
+    """Three elements of a product, at an edge that tiles miss: three vectors times one."""
     cdef lanes c0 = splat(0.0), c1 = splat(0.0), c2 = splat(0.0)
     cdef Py_ssize_t _k
     for _k in range(inner):
@@ -135,32 +140,39 @@ cdef inline void product_strip(
 
 cdef inline void product_band(
     Update update, lanes* c, Py_ssize_t c_stride, Operand a, const lanes* b, Py_ssize_t b_stride,
-    Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner, Py_ssize_t reach,
+    Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner, Py_ssize_t band,
 ) noexcept nogil:
-    """As `product`, but only columns up to i + reach of row i are sure to be updated."""
+    """As `product`, but in row i only the columns up to i + band are sure to be updated.
+
+    With a band of zero, that is the lower triangle. Elements beyond it may or may not change.
+    """
     cdef Py_ssize_t i = 0, j, k, end
-    cdef const lanes* left
+    cdef const lanes* a_row
     cdef lanes* row
     cdef lanes value
     while i + 3 <= rows:
-        left, row, end, j = a.data + i * a.across, c + i * c_stride, min(columns, i + 3 + reach), 0
+        a_row, row = a.data + i * a.across, c + i * c_stride
+        end, j = min(columns, i + 3 + band), 0
         while j + 3 <= end:
-            product_tile(update, row + j, c_stride, left, a.across, a.along, b + j, b_stride, inner)
+            product_tile(
+                update, row + j, c_stride, a_row, a.across, a.along, b + j, b_stride, inner
+            )
             j += 3
         for j in range(j, end):
             product_strip(
-                update, row + j, c_stride, left, a.across, a.along, b + j, b_stride, inner
+                update, row + j, c_stride, a_row, a.across, a.along, b + j, b_stride, inner
             )
         i += 3
     for i in range(i, rows):
-        left, row, end, j = a.data + i * a.across, c + i * c_stride, min(columns, i + 1 + reach), 0
+        a_row, row = a.data + i * a.across, c + i * c_stride
+        end, j = min(columns, i + 1 + band), 0
         while j + 3 <= end:
-            product_strip(update, row + j, 1, b + j, 1, b_stride, left, a.along, inner)
+            product_strip(update, row + j, 1, b + j, 1, b_stride, a_row, a.along, inner)
             j += 3
         for j in range(j, end):
             value = splat(0.0)
             for k in range(inner):
-                value = value + left[k * a.along] * b[k * b_stride + j]
+                value = value + a_row[k * a.along] * b[k * b_stride + j]
             if update == SUBTRACT:
                 value = row[j] - value
             elif update == ADD:
@@ -180,9 +192,9 @@ cdef inline void add_streamed_pair(
     lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t a_stride, Operand b,
     Py_ssize_t columns, Py_ssize_t inner, Py_ssize_t ahead,
 ) noexcept nogil:
-    """Adds a (2 x inner) times b' to c (2 x columns), for a b that comes from main memory.
+    """Adds a (2 x inner) times b' to c (2 x columns), for a b that is not in the cache.
 
-    What lies `ahead` of each element is asked for as that is read.
+    As it reads each element of b, it prefetches the one that lies `ahead` places further on.
     """
     cdef Py_ssize_t across = b.across, j, k
     cdef const lanes* x
@@ -238,15 +250,10 @@ cdef inline int cholesky_and_solve(lanes* a, Py_ssize_t n, Py_ssize_t width) noe
     return good ^ 15
 
 
-cdef inline void solve_upper(const lanes* upper, lanes* x, Py_ssize_t n) noexcept nogil:
-    """x <- U^-1 x, for the n x n factor that `cholesky_and_solve` makes."""
-    solve_upper_within(upper, x, n, n)
-
-
-cdef inline void solve_upper_within(
+cdef inline void solve_upper(
     const lanes* upper, lanes* x, Py_ssize_t n, Py_ssize_t width
 ) noexcept nogil:
-    """Likewise, where the factor's rows are `width` apart."""
+    """x <- U^-1 x, for the n x n factor from `cholesky_and_solve`, with rows `width` apart."""
     cdef const lanes* diagonal
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
@@ -255,15 +262,17 @@ cdef inline void solve_upper_within(
 
 
 cdef inline void solve_upper_transposed(const lanes* upper, lanes* x, Py_ssize_t n) noexcept nogil:
-    """x <- U^-T x."""
+    """x <- U^-T x, for such a factor with rows n apart."""
     cdef Py_ssize_t i
     for i in range(n):
         x[i] = x[i] * upper[i * n + i]
         add_scaled_lanes(x + i + 1, -x[i], upper + i * n + i + 1, n - i - 1)
 
 
-cdef inline lanes invert_lanes(lanes* a, Py_ssize_t n, lanes* log_root, lanes* work) noexcept nogil:
-    """Inverts in place, and writes half the log determinant. work: 2 n^2.
+cdef inline lanes invert_lanes(
+    lanes* a, Py_ssize_t n, lanes* half_log_det, lanes* work
+) noexcept nogil:
+    """Inverts in place, and writes half the log determinant of the original matrix. work: 2 n^2.
 
     Returns the mask of the lanes whose matrix was positive definite.
     """
@@ -274,11 +283,11 @@ cdef inline lanes invert_lanes(lanes* a, Py_ssize_t n, lanes* log_root, lanes* w
         clear_lanes(work + 2 * n * i + n, n)
         work[2 * n * i + n + i] = splat(1.0)
     cholesky_and_solve(work, n, 2 * n)
-    log_root[0] = splat(0.0)
+    half_log_det[0] = splat(0.0)
     for i in range(n):
         pivot = work[2 * n * i + i]
         good = both(good, both(less(splat(0.0), pivot), less(pivot, splat(1e300))))
-        log_root[0] = log_root[0] - log_lanes(pivot)
+        half_log_det[0] = half_log_det[0] - log_lanes(pivot)
     product(SET, a, n, transposed(work + n, 2 * n), work + n, 2 * n, n, n, n)
     return good
 
@@ -286,19 +295,23 @@ cdef inline lanes invert_lanes(lanes* a, Py_ssize_t n, lanes* log_root, lanes* w
 cdef inline void draw_from_solved(
     Stream* stream, const lanes* system, Py_ssize_t n, Py_ssize_t width, lanes* out
 ) noexcept nogil:
-    """A normal draw, given `cholesky_and_solve`'s result for its precision and, last, its shift."""
+    """A normal draw, given `cholesky_and_solve`'s result for [precision | ... | linear term]."""
     cdef Py_ssize_t i
     fill_normal(stream, <double*>out, n * LANES)
     for i in range(n):
         out[i] = out[i] + system[(i + 1) * width - 1]
-    solve_upper_within(system, out, n, width)
+    solve_upper(system, out, n, width)
 
 
 cdef inline void draw_from_cholesky(
     Stream* stream, const lanes* upper, lanes* x, lanes present, lanes* noise, Py_ssize_t n
 ) noexcept nogil:
-    """Replaces a shift with a normal draw of precision U'U. Lanes not `present` get no noise."""
+    """Replaces the linear term x with a draw from the normal of precision U'U.
+
+    `present` is one in a lane that has a unit, and zero in one that should get no noise. `noise` is
+    scratch of length n.
+    """
     solve_upper_transposed(upper, x, n)
     fill_normal(stream, <double*>noise, n * LANES)
     add_scaled_lanes(x, present, noise, n)
-    solve_upper(upper, x, n)
+    solve_upper(upper, x, n, n)

@@ -1,5 +1,9 @@
-# Dense square matrices, row-major. A "root" is a lower Cholesky factor with zeros above it.
-# Routines that factor return False if the matrix is not positive definite, or not finite.
+# Linear algebra on one small dense matrix, stored row-major, and the normal and inverse Wishart
+# draws that are built on it.
+#
+# `chol` is a lower Cholesky factor, with zeros above the diagonal. A function that factors a matrix
+# returns False if it is not positive definite, or not finite. A normal in canonical form has a
+# precision and a linear term, which is the precision times the mean.
 
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
@@ -11,17 +15,17 @@ from simd.lanes cimport LANES, lanes, splat, total
 
 
 cdef enum:
-    LAPACK_FROM = 32
+    LAPACK_FROM = 32  # the smallest matrix that LAPACK is called to factor
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    # A compiler may not reorder the sum, so a long one would wait on each addition.
-    cdef Py_ssize_t whole = n // LANES if n >= 2 * LANES else 0, i
+    # The compiler may not reorder a sum, so a long one is vectorised by hand.
+    cdef Py_ssize_t n_vectors = n // LANES if n >= 2 * LANES else 0, i
     cdef lanes sums = splat(0.0)
-    for i in range(whole):
+    for i in range(n_vectors):
         sums += (<const lanes*>a)[i] * (<const lanes*>b)[i]
-    cdef double value = total(sums) if whole else 0
-    for i in range(whole * LANES, n):
+    cdef double value = total(sums) if n_vectors else 0
+    for i in range(n_vectors * LANES, n):
         value += a[i] * b[i]
     return value
 
@@ -52,7 +56,7 @@ cdef inline void mirror_lower(double* a, Py_ssize_t n) noexcept nogil:
 
 
 cdef inline double* pack_lower(double* out, const double* a, Py_ssize_t n) noexcept nogil:
-    """Writes the lower triangle row by row, and returns the place after it."""
+    """Writes the lower triangle row by row, and returns the address after it."""
     cdef Py_ssize_t i
     for i in range(n):
         copy(out, a + i * n, i + 1)
@@ -61,7 +65,7 @@ cdef inline double* pack_lower(double* out, const double* a, Py_ssize_t n) noexc
 
 
 cdef inline bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
-    """Replaces a matrix, given by its lower triangle, with its root."""
+    """Replaces a matrix, given by its lower triangle, with its Cholesky factor."""
     cdef Py_ssize_t i, j
     cdef int size = <int>n, failed = 0
     cdef double pivot
@@ -81,47 +85,47 @@ cdef inline bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
     return not failed
 
 
-cdef inline void solve_lower(const double* root, double* x, Py_ssize_t n) noexcept nogil:
-    """x <- root^-1 x."""
+cdef inline void solve_lower(const double* chol, double* x, Py_ssize_t n) noexcept nogil:
+    """x <- chol^-1 x."""
     cdef Py_ssize_t i
     for i in range(n):
-        x[i] = (x[i] - dot(root + i * n, x, i)) / root[i * n + i]
+        x[i] = (x[i] - dot(chol + i * n, x, i)) / chol[i * n + i]
 
 
-cdef inline void solve_lower_transposed(const double* root, double* x, Py_ssize_t n) noexcept nogil:
-    """x <- root^-T x."""
+cdef inline void solve_lower_transposed(const double* chol, double* x, Py_ssize_t n) noexcept nogil:
+    """x <- chol^-T x."""
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
-        x[i] /= root[i * n + i]
-        add_scaled(x, -x[i], root + i * n, i)
+        x[i] /= chol[i * n + i]
+        add_scaled(x, -x[i], chol + i * n, i)
 
 
 cdef inline void solve_lower_columns(
-    const double* root, double* x, Py_ssize_t n, Py_ssize_t columns
+    const double* chol, double* x, Py_ssize_t n, Py_ssize_t columns
 ) noexcept nogil:
-    """x <- root^-1 x, for an n x columns matrix."""
+    """x <- chol^-1 x, for an n x columns matrix."""
     cdef Py_ssize_t i, k
     cdef double pivot
     for i in range(n):
         for k in range(i):
-            add_scaled(x + i * columns, -root[i * n + k], x + k * columns, columns)
-        pivot = 1 / root[i * n + i]
+            add_scaled(x + i * columns, -chol[i * n + k], x + k * columns, columns)
+        pivot = 1 / chol[i * n + i]
         for k in range(columns):
             x[i * columns + k] *= pivot
 
 
-cdef inline void invert_lower(const double* root, double* out, Py_ssize_t n) noexcept nogil:
+cdef inline void invert_lower(const double* chol, double* out, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     clear(out, n * n)
     for i in range(n):
         out[i * n + i] = 1
-    solve_lower_columns(root, out, n, n)
+    solve_lower_columns(chol, out, n, n)
 
 
 cdef inline bint invert(double* a, double* work, Py_ssize_t n) noexcept nogil:
-    """Replaces a positive definite matrix, given by its lower triangle, with its whole inverse.
+    """Replaces a positive definite matrix, given by its lower triangle, with its full inverse.
 
-    work: n * n.
+    work: n * n. It is left holding the inverse of the Cholesky factor.
     """
     cdef Py_ssize_t i, k
     if not cholesky(a, n):
@@ -135,24 +139,27 @@ cdef inline bint invert(double* a, double* work, Py_ssize_t n) noexcept nogil:
     return True
 
 
-cdef inline void multiply_cholesky(double* out, const double* root, Py_ssize_t n) noexcept nogil:
-    """out <- root root'."""
+cdef inline void multiply_cholesky(double* out, const double* chol, Py_ssize_t n) noexcept nogil:
+    """out <- chol chol'."""
     cdef Py_ssize_t i, j
     for i in range(n):
         for j in range(i + 1):
-            out[i * n + j] = dot(root + i * n, root + j * n, j + 1)
+            out[i * n + j] = dot(chol + i * n, chol + j * n, j + 1)
     mirror_lower(out, n)
 
 
 cdef inline bint draw_gaussian(
-    Stream* stream, double* precision, double* shift, double* out, Py_ssize_t n
+    Stream* stream, double* precision, double* linear, double* out, Py_ssize_t n
 ) noexcept nogil:
-    """out ~ N(precision^-1 shift, precision^-1). Overwrites both; reads the lower triangle."""
+    """out ~ N(precision^-1 linear, precision^-1).
+
+    Reads only the precision's lower triangle. Overwrites both `precision` and `linear`.
+    """
     if not cholesky(precision, n):
         return False
-    solve_lower(precision, shift, n)
+    solve_lower(precision, linear, n)
     fill_normal(stream, out, n)
-    add_scaled(out, 1, shift, n)
+    add_scaled(out, 1, linear, n)
     solve_lower_transposed(precision, out, n)
     return True
 
@@ -160,9 +167,10 @@ cdef inline bint draw_gaussian(
 cdef inline bint draw_from_sums(
     Stream* stream, const double* sums, double* work, double* out, Py_ssize_t n
 ) noexcept nogil:
-    """A posterior draw. sums: n x (n + 1), the data's precision (its lower triangle) and shift.
+    """Draws from the normal posterior of n coefficients whose prior mean is zero.
 
-    work is as large, and starts with the prior's precision. The prior's mean is zero.
+    sums: n x (n + 1), the likelihood's precision (its lower triangle) and then its linear term.
+    work: n * (n + 1). On entry, its first n * n must hold the prior's precision.
     """
     cdef Py_ssize_t i
     for i in range(n):
@@ -174,11 +182,12 @@ cdef inline bint draw_from_sums(
 cdef inline bint draw_inverse_wishart_cholesky(
     Stream* stream, double* scale, double df, double* work, Py_ssize_t n
 ) noexcept nogil:
-    """Replaces `scale` with the root of a draw from the inverse Wishart. work: n * n."""
+    """Replaces `scale` with the Cholesky factor of an inverse Wishart draw. work: n * n."""
     cdef Py_ssize_t i
     if not cholesky(scale, n):
         return False
-    # Bartlett's factor in reverse order, so that root(scale) work^-1 is lower triangular.
+    # Bartlett's decomposition, with the degrees of freedom in reverse order. The draw's factor is
+    # then scale's factor times work^-1, which is lower triangular.
     fill_normal(stream, work, n * n)
     for i in range(n):
         work[i * n + i] = chi(stream, df - (n - 1 - i))

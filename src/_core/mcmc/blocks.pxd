@@ -1,5 +1,6 @@
-# A pass over bundles of units, in parallel, whose result does not depend on the threads: blocks of
-# bundles are fixed by the data, each has its own stream, and their sums are added in order.
+# A parallel pass over bundles of units, whose result does not depend on the number of threads. The
+# bundles are divided into blocks by the data alone. Each block has its own random stream, and the
+# blocks' sums are added in a fixed order.
 
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
@@ -18,27 +19,29 @@ ctypedef int (*BundleStep)(
 
 
 cdef struct Blocks:
-    Py_ssize_t count, most_sums, thread_size
+    Py_ssize_t count, max_sums
+    Py_ssize_t thread_size  # of each thread's part of `scratch`
     int threads
-    const int64_t* first_bundle
-    Stream* streams
-    double* totals  # block x most_sums; after a pass, the first row has the sums of all
-    int64_t* failure
-    lanes* scratch
+    const int64_t* first_bundle  # count + 1: where each block starts, and where the last ends
+    Stream* streams  # count
+    double* totals  # count x max_sums. After a pass, the first row has the sums over all blocks
+    int64_t* failure  # count: each block's first failure, as `run_pass` returns it
+    lanes* scratch  # threads x thread_size: a thread's sums, then its work
 
 
 cdef inline Blocks open_blocks(
-    object first_bundle, Stream* streams, int threads, Py_ssize_t most_sums, Py_ssize_t work,
+    object first_bundle, Stream* streams, int threads, Py_ssize_t max_sums, Py_ssize_t work,
     list owner,
 ) except *:
+    """Allocates for steps that need up to `max_sums` sums and `work` scratch, both in lanes."""
     cdef Blocks blocks
     blocks.count = len(first_bundle) - 1
-    blocks.most_sums = most_sums
-    blocks.thread_size = (most_sums + work + 1) // 2 * 2  # whole cache lines
+    blocks.max_sums = max_sums
+    blocks.thread_size = (max_sums + work + 1) // 2 * 2  # whole cache lines
     blocks.threads = max(1, min(threads, blocks.count))
     blocks.first_bundle = as_int64(first_bundle, blocks.count + 1)
     blocks.streams = streams
-    blocks.totals = new_doubles(owner, blocks.count * most_sums)
+    blocks.totals = new_doubles(owner, blocks.count * max_sums)
     blocks.failure = <int64_t*>new_doubles(owner, blocks.count)
     blocks.scratch = new_lanes(owner, blocks.threads * blocks.thread_size)
     return blocks
@@ -59,7 +62,7 @@ cdef inline int64_t run_pass(
         if blocks.failure[block] >= 0:
             return blocks.failure[block]
         if block:
-            add_scaled(blocks.totals, 1, blocks.totals + block * blocks.most_sums, n_sums)
+            add_scaled(blocks.totals, 1, blocks.totals + block * blocks.max_sums, n_sums)
     return -1
 
 
@@ -73,10 +76,10 @@ cdef inline void run_block(
     clear_lanes(sums, n_sums)
     blocks.failure[block] = -1
     for bundle in range(blocks.first_bundle[block], blocks.first_bundle[block + 1]):
-        failed = step(context, bundle, &stream, sums, sums + blocks.most_sums)
+        failed = step(context, bundle, &stream, sums, sums + blocks.max_sums)
         if failed:
             blocks.failure[block] = bundle * LANES + first_lane(failed)
             break
     blocks.streams[block] = stream
     for i in range(n_sums):
-        blocks.totals[block * blocks.most_sums + i] = total(sums[i])
+        blocks.totals[block * blocks.max_sums + i] = total(sums[i])

@@ -1,4 +1,8 @@
-# Running a chain: warm-up, thinning, and the stores of draws. A family supplies four functions.
+# The loop that runs a chain: warm-up, thinning, and the storing of draws. A model family supplies
+# the four functions of `Family`.
+#
+# Every kept draw of the population's parameters is stored. The units' values are too many for that,
+# so they get a running mean and variance, and an evenly spaced subset of the draws.
 
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
@@ -8,23 +12,27 @@ from linalg.small_matrix cimport copy
 
 
 cdef struct Family:
-    void* chain
-    # Both return False after a bad number. `resume` remakes what the sweep caches of the state.
+    void* chain  # the family's own struct, passed to each function
+    # Both return False after a bad number. `resume` runs before each batch of sweeps, and
+    # recomputes whatever the sweep caches from the state.
     bint (*resume)(void* chain) noexcept nogil
     bint (*sweep)(void* chain) noexcept nogil
+    # These write the current draw: n_population and n_unit_values doubles.
     void (*report_population)(void* chain, double* out) noexcept nogil
     void (*report_units)(void* chain, double* out) noexcept nogil
     Py_ssize_t n_population, n_unit_values
 
 
 cdef struct Clock:
-    int64_t sweeps, draws, unit_draws, unit_stride
+    # The chain's counters, in the order of the array `record.clock`.
+    int64_t sweeps, draws  # run and kept so far. The sweeps include warm-up
+    int64_t unit_draws, unit_stride  # how many are stored, and how many draws apart
 
 
 cdef struct Record:
     int64_t tune, thin, unit_capacity
     Clock* clock
-    double* unit_draws
+    double* unit_draws  # unit_capacity x n_unit_values
     double* unit_mean
     double* unit_squares  # summed squares about the running mean
     double* unit_values  # scratch
@@ -48,12 +56,15 @@ cdef inline Record open_record(object record, const Family* family, list owner) 
 cdef inline bint advance_chain(
     const Family* family, Record* record, int64_t sweeps, object out
 ) except -1:
-    """Runs whole sweeps without the GIL. Draws kept on the way fill `out` from its first row."""
+    """Runs whole sweeps without the GIL. Returns False after a bad number.
+
+    out: rows x n_population. The draws kept in this call fill it from its first row.
+    """
     cdef Py_ssize_t rows = len(out)
     cdef double* draws = as_doubles(out, rows * family.n_population)
-    cdef int64_t due = max(record.clock.sweeps + sweeps - record.tune, 0) // record.thin
+    cdef int64_t draws_at_end = max(record.clock.sweeps + sweeps - record.tune, 0) // record.thin
     cdef bint good
-    if due - record.clock.draws > rows:
+    if draws_at_end - record.clock.draws > rows:
         raise ValueError(f"{sweeps} sweeps keep more than the {rows} draws that there is room for")
     with nogil:
         good = family.resume(family.chain) and run_sweeps(family, record, sweeps, draws)
@@ -64,12 +75,12 @@ cdef inline bint run_sweeps(
     const Family* family, Record* record, int64_t sweeps, double* draws
 ) noexcept nogil:
     cdef Clock* clock = record.clock
-    cdef int64_t _sweep, past
+    cdef int64_t _sweep, after_warmup
     for _sweep in range(sweeps):
         if not family.sweep(family.chain):
             return False
-        past = clock.sweeps + 1 - record.tune
-        if past > 0 and past % record.thin == 0:
+        after_warmup = clock.sweeps + 1 - record.tune
+        if after_warmup > 0 and after_warmup % record.thin == 0:
             family.report_population(family.chain, draws)
             family.report_units(family.chain, record.unit_values)
             if not (
@@ -77,7 +88,7 @@ cdef inline bint run_sweeps(
                 and all_finite(record.unit_values, family.n_unit_values)
             ):
                 return False
-            keep_units(record, family.n_unit_values)
+            record_units(record, family.n_unit_values)
             draws += family.n_population
             clock.draws += 1
         clock.sweeps += 1
@@ -92,8 +103,12 @@ cdef inline bint all_finite(const double* values, Py_ssize_t n) noexcept nogil:
     return True
 
 
-cdef inline void keep_units(Record* record, Py_ssize_t n) noexcept nogil:
-    """Keeps every 2^k-th draw. k does not depend on the run's length, so a run can be extended."""
+cdef inline void record_units(Record* record, Py_ssize_t n) noexcept nogil:
+    """Updates the units' running moments (Welford 1962), and stores every `unit_stride`-th draw.
+
+    When the store is full, every second draw is dropped and the stride doubles. The stride thus
+    does not depend on the planned length of the run, so a run can be extended.
+    """
     cdef Clock* clock = record.clock
     cdef double weight = 1.0 / (clock.draws + 1), change
     cdef Py_ssize_t i

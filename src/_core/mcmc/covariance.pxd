@@ -1,17 +1,28 @@
-# A covariance matrix and its prior, which is of one of two kinds.
+# A covariance matrix, its prior, and its update given zero-mean normal vectors. Some variances may
+# be fixed at one, as a probit's are. Those come first in the matrix.
 #
-# With a concentration of zero, an inverse Wishart whose diagonal scale may be random too:
+# The prior is of one of two kinds. With a `concentration` of zero, it is an inverse Wishart whose
+# diagonal scale may itself be random:
 #
 #   cov | scale ~ inverse Wishart(df, diag(scale))
-#   rate[j] = inf   scale[j] is fixed: the plain inverse Wishart
-#   rate[j] > 0     scale[j] ~ Gamma(1/2, rate[j]): sd j is half-t (Huang and Wand 2013)
-#   rate[j] = 0     variance j is held at one, and scale[j] stands for the variance that an inverse
-#                   Wishart draw had before it was normalised (Barnard, McCulloch and Meng 2000)
+#   rate[j] = inf   scale[j] is a constant: the plain inverse Wishart
+#   rate[j] > 0     scale[j] ~ Gamma(1/2, rate[j]), so that sd j is half-t (Huang and Wand 2013)
+#   rate[j] = 0     variance j is fixed at one. Its correlations are those of an inverse Wishart
+#                   draw that is then normalised, and scale[j] is an auxiliary variable: one over
+#                   the variance before normalising (Barnard, McCulloch and Meng 2000)
 #
-# Otherwise the correlations have density |R|^(concentration - 1) exp(-barrier tr(R^-1)), and sd j
-# is half-t(df, scale[j]), or is held at one where rate[j] = 0.
+# Otherwise it is an LKJ prior (Lewandowski, Kurowicka and Joe 2009), with independent sds:
 #
-# Under both, the variances held at one come first.
+#   correlations R  have density |R|^(concentration - 1) exp(-barrier tr(R^-1))
+#   sd j            is half-t(df, scale[j]), or is fixed at one where rate[j] = 0
+#
+# A sweep calls `draw_prior_scales`, and then `draw_covariance` with the vectors' scatter matrix
+# (the sum of their outer products). What has a conjugate distribution is drawn from it exactly. The
+# rest takes the slice steps of correlation.pxd:
+#
+#   inverse Wishart   slice steps on the correlations among the fixed-variance variables, and an
+#                     exact draw of all else
+#   LKJ               slice steps on all the correlations, and then on each sd that is not fixed
 
 from libc.math cimport INFINITY, log, log1p, sqrt
 
@@ -20,24 +31,24 @@ from linalg.small_matrix cimport (
     add_scaled, cholesky, clear, copy, dot, draw_inverse_wishart_cholesky, invert, mirror_lower,
     multiply_cholesky, solve_lower_transposed,
 )
-from mcmc.correlation cimport draw_correlations, slice_shrinkage, update_row
+from mcmc.correlation cimport draw_correlations, slice_sd_divisor, update_correlation_row
 from mktbayes_random cimport Stream, gamma
 
 
 cdef struct Covariance:
     Py_ssize_t size
-    Py_ssize_t held  # how many variances are held at one
+    Py_ssize_t n_fixed  # how many variances are fixed at one
     double df, concentration, barrier
-    const double* rate
-    double* scale  # state
-    double* value  # state, size x size
+    const double* rate  # size
+    double* scale  # state: size
+    double* value  # state: size x size
 
 
 cdef inline Covariance open_covariance(object prior, object state, str name) except *:
-    """`prior` is a CovariancePrior; `state` has `name` and `name`_scale."""
+    """Points into `prior`, a CovariancePrior, and into state[name] and state[name + "_scale"]."""
     cdef Covariance cov
     cov.size = prior.rate.size
-    cov.held = (prior.rate == 0).sum()
+    cov.n_fixed = (prior.rate == 0).sum()
     cov.df = prior.df
     cov.concentration = prior.concentration
     cov.barrier = prior.barrier
@@ -48,16 +59,19 @@ cdef inline Covariance open_covariance(object prior, object state, str name) exc
 
 
 cdef inline Py_ssize_t covariance_work(Py_ssize_t size) noexcept nogil:
+    """How many doubles of `work` are enough for any function of this file."""
     return 5 * size * (size + 1)
 
 
 cdef inline bint find_precision(const Covariance* cov, double* out, double* work) noexcept nogil:
+    """Writes cov's inverse. Returns False if cov is not positive definite. work: size * size."""
     copy(out, cov.value, cov.size * cov.size)
     return invert(out, work, cov.size)
 
 
-# In the matrix's elements, both kinds have the factor |cov|^(-power / 2) exp(-tr(W cov^-1) / 2),
-# for a diagonal W of weights.
+# As a density of the matrix's elements, both priors have a factor of the same form as the normal
+# likelihood: |cov|^(-power / 2) exp(-tr(W cov^-1) / 2), for a diagonal W of weights. So the prior
+# adds `prior_power` to the number of observations, and `prior_weight` to the scatter's diagonal.
 
 cdef inline double prior_power(const Covariance* cov) noexcept nogil:
     return 2 * (1 - cov.concentration) if cov.concentration else cov.df + cov.size + 1
@@ -68,30 +82,34 @@ cdef inline double prior_weight(const Covariance* cov, Py_ssize_t j) noexcept no
 
 
 cdef inline double find_log_prior(
-    const Covariance* cov, double* precision, double* slope, double* work
+    const Covariance* cov, double* precision, double* gradient, double* work
 ) noexcept nogil:
-    """In the matrix's free elements, given the scales, up to a constant. work: size * size.
+    """The log prior density of the elements that are not fixed, given `scale`, up to a constant.
 
-    A symmetric change in the matrix changes it by tr(slope change) / 2.
+    Also writes cov's inverse and `gradient`, both size x size: a small symmetric change in cov
+    changes the log density by tr(gradient change) / 2. work: size * size.
     """
     cdef Py_ssize_t size = cov.size, i, j
-    cdef double power = prior_power(cov), density = 0, variance, weight, knee, own_power
+    cdef double power = prior_power(cov), density = 0, variance, weight, t_scale, variance_power
     cdef const double* row
     if not find_precision(cov, precision, work):
         return -INFINITY
-    clear(slope, size * size)
-    add_scaled(slope, -power, precision, size * size)
+    clear(gradient, size * size)
+    add_scaled(gradient, -power, precision, size * size)
     for j in range(size):
         variance, weight, row = cov.value[j * size + j], prior_weight(cov, j), precision + j * size
-        # `invert` leaves the inverse of the root in its work.
+        # `invert` left the inverse Cholesky factor in `work`, which gives the log determinant.
         density += power * log(work[j * size + j]) - weight * row[j] / 2
         for i in range(size):
-            add_scaled(slope + i * size, weight * row[i], row, size)
-        if cov.concentration and j >= cov.held:
-            knee, own_power = cov.df * cov.scale[j] * cov.scale[j], power - size
-            density += (own_power * log(variance) - (cov.df + 1) * log1p(variance / knee)) / 2
-            slope[j * size + j] += (
-                own_power / variance - (cov.df + 1) / (knee + variance)
+            add_scaled(gradient + i * size, weight * row[i], row, size)
+        if cov.concentration and j >= cov.n_fixed:
+            # The sd's half-t, and the Jacobian from sds and correlations to the matrix's elements.
+            t_scale, variance_power = cov.df * cov.scale[j] * cov.scale[j], power - size
+            density += (
+                variance_power * log(variance) - (cov.df + 1) * log1p(variance / t_scale)
+            ) / 2
+            gradient[j * size + j] += (
+                variance_power / variance - (cov.df + 1) / (t_scale + variance)
                 - 2 * cov.barrier * row[j]
             )
     return density
@@ -100,6 +118,7 @@ cdef inline double find_log_prior(
 cdef inline void draw_prior_scales(
     Stream* stream, Covariance* cov, const double* precision
 ) noexcept nogil:
+    """Draws an inverse Wishart's random scales from their gammas, given cov's inverse."""
     cdef Py_ssize_t j
     cdef double shape
     for j in range(cov.size):
@@ -111,7 +130,10 @@ cdef inline void draw_prior_scales(
 cdef inline bint draw_covariance(
     Stream* stream, Covariance* cov, double* scatter, double count, double* work
 ) noexcept nogil:
-    """Updates cov given `count` zero-mean vectors. Overwrites their scatter (a lower triangle)."""
+    """Updates cov given `count` zero-mean normal vectors. Returns False after a bad number.
+
+    scatter: size x size. Only its lower triangle is read, and all of it is overwritten.
+    """
     mirror_lower(scatter, cov.size)
     if cov.concentration:
         return draw_under_lkj(stream, cov, scatter, count, work)
@@ -122,12 +144,15 @@ cdef inline bint overrelax_correlation_row(
     Stream* stream, Covariance* cov, const double* scatter, double count, Py_ssize_t row,
     double* work,
 ) noexcept nogil:
-    """Over-relaxes one row of a covariance whose variances are all held. `scatter` is whole."""
+    """An over-relaxed update of one row, where all variances are fixed at one.
+
+    `scatter` must have both triangles filled, and is not changed.
+    """
     cdef Py_ssize_t size = cov.size, j
     copy(work, scatter, size * size)
     for j in range(size):
         work[j * size + j] += prior_weight(cov, j)
-    return update_row(
+    return update_correlation_row(
         stream, cov.value, work, size, size, count + prior_power(cov), row, True, work + size * size
     )
 
@@ -135,10 +160,12 @@ cdef inline bint overrelax_correlation_row(
 cdef inline bint draw_under_lkj(
     Stream* stream, Covariance* cov, double* scatter, double count, double* work
 ) noexcept nogil:
+    """Updates the correlations given the sds, and then each free sd given all else."""
     cdef Py_ssize_t i, j, size = cov.size
     cdef double* sd = work
     cdef double* inverse = sd + size
-    cdef double own, factor
+    cdef double square, factor
+    # Standardise: until the last loop, cov.value is a correlation matrix.
     for i in range(size):
         sd[i] = sqrt(cov.value[i * size + i])
     for i in range(size):
@@ -152,18 +179,19 @@ cdef inline bint draw_under_lkj(
         stream, cov.value, scatter, size, size, count + prior_power(cov), inverse
     ):
         return False
-    if cov.held == size:
+    if cov.n_fixed == size:
         return True
 
+    # The barrier does not depend on the sds, so it leaves the scatter again.
     for i in range(size):
         scatter[i * size + i] -= prior_weight(cov, i)
     if not find_precision(cov, inverse, inverse + size * size):
         return False
-    for j in range(cov.held, size):
-        own = inverse[j * size + j] * scatter[j * size + j]
-        factor = slice_shrinkage(
-            stream, count, own, dot(inverse + j * size, scatter + j * size, size) - own, cov.df,
-            sd[j] / cov.scale[j],
+    for j in range(cov.n_fixed, size):
+        square = inverse[j * size + j] * scatter[j * size + j]
+        factor = slice_sd_divisor(
+            stream, count, square, dot(inverse + j * size, scatter + j * size, size) - square,
+            cov.df, sd[j] / cov.scale[j],
         )
         sd[j] /= factor
         for i in range(size):
@@ -178,44 +206,52 @@ cdef inline bint draw_under_lkj(
 cdef inline bint draw_under_wishart(
     Stream* stream, Covariance* cov, double* scatter, double count, double* work
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, size = cov.size, held = cov.held
-    cdef double* root = work
+    """Updates the correlations among the fixed-variance variables, then draws the rest exactly.
+
+    Under an inverse Wishart, the regression of the other variables on those, and its residual
+    covariance, are independent of the fixed-variance block. So the block is updated with them
+    integrated out, and they are taken from an unconstrained draw of the whole matrix.
+    """
+    cdef Py_ssize_t i, j, size = cov.size, n_fixed = cov.n_fixed
+    cdef double* chol = work
     for i in range(size):
         scatter[i * size + i] += prior_weight(cov, i)
-    cdef double power = count + prior_power(cov) - 2 * (size - held)  # the rest integrated out
-    if not draw_correlations(stream, cov.value, scatter, held, size, power, work):
+    # Each variable that is integrated out lowers the power by two.
+    cdef double power = count + prior_power(cov) - 2 * (size - n_fixed)
+    if not draw_correlations(stream, cov.value, scatter, n_fixed, size, power, work):
         return False
-    if held == size:
+    if n_fixed == size:
         return True
     if not draw_inverse_wishart_cholesky(stream, scatter, cov.df + count, work, size):
         return False
-    if held:
-        # The draw's regression of the free part on the held part, and its residual covariance,
-        # are independent of its held block. So keep them, and put the correlations in its place.
-        for i in range(held):
-            copy(root + i * held, scatter + i * size, held)
-        for i in range(held, size):
-            solve_lower_transposed(root, scatter + i * size, held)
-        for i in range(held):
-            copy(root + i * held, cov.value + i * size, held)
-        if not cholesky(root, held):
+    if n_fixed:
+        # `scatter` is now the draw's Cholesky factor [A 0; B C]: the regression is B A^-1, and the
+        # residual covariance C C'. With L the correlations' factor, make it [L 0; B A^-1 L C].
+        for i in range(n_fixed):
+            copy(chol + i * n_fixed, scatter + i * size, n_fixed)
+        for i in range(n_fixed, size):
+            solve_lower_transposed(chol, scatter + i * size, n_fixed)
+        for i in range(n_fixed):
+            copy(chol + i * n_fixed, cov.value + i * size, n_fixed)
+        if not cholesky(chol, n_fixed):
             return False
-        for i in range(held, size):
-            for j in range(held):
-                scatter[i * size + j] = dot_down(scatter + i * size, root, j, held)
-        for i in range(held):
-            copy(scatter + i * size, root + i * held, held)
+        for i in range(n_fixed, size):
+            for j in range(n_fixed):
+                scatter[i * size + j] = dot_column(scatter + i * size, chol, j, n_fixed)
+        for i in range(n_fixed):
+            copy(scatter + i * size, chol + i * n_fixed, n_fixed)
     multiply_cholesky(cov.value, scatter, size)
-    for i in range(held):
+    for i in range(n_fixed):
         cov.value[i * size + i] = 1
     return True
 
 
-cdef inline double dot_down(
-    const double* x, const double* root, Py_ssize_t column, Py_ssize_t n
+cdef inline double dot_column(
+    const double* x, const double* chol, Py_ssize_t column, Py_ssize_t n
 ) noexcept nogil:
+    """x times one column of an n x n lower triangular matrix."""
     cdef double value = 0
     cdef Py_ssize_t k
     for k in range(column, n):
-        value += x[k] * root[k * n + column]
+        value += x[k] * chol[k * n + column]
     return value

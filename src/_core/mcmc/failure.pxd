@@ -1,4 +1,5 @@
-# How a step reports a bad number: it notes its own name, and returns False to end the sweep.
+# How a step reports a bad number, such as a NaN or a matrix that is not positive definite. It
+# records what it was doing, and returns False to end the sweep.
 
 from libc.stdint cimport int64_t
 
@@ -19,6 +20,6 @@ cdef inline bint run_checked_pass(
     Blocks* blocks, BundleStep step, void* context, Py_ssize_t n_sums, Failure* failure,
     const char* name,
 ) noexcept nogil:
-    """`run_pass`, for a step that can fail. It notes the first unit that did."""
+    """`run_pass`, for a step that can fail. Records the first unit at which it did."""
     failure.place = run_pass(blocks, step, context, n_sums)
     return failure.place < 0 or fail(failure, name)

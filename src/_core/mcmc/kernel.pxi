@@ -17,12 +17,12 @@ cdef class _ChainKernel:
     cdef list owner  # keeps alive the arrays that the chain points into
 
     cdef attach(self, Family family, Failure* failure, record, unit_at):
-        """`unit_at` gives the unit at each place that a `Failure` can name."""
+        """Connects a family's chain to the loop. `unit_at` maps a `Failure`'s place to a unit."""
         self.family, self.failure, self.unit_at = family, failure, unit_at
         self.record = open_record(record, &self.family, self.owner)
 
     def advance(self, int64_t sweeps, out):
-        """Returns None, or after a bad number the step that met it and the unit (or -1)."""
+        """Runs the sweeps. Returns None, or after a bad number (the step, the unit or -1)."""
         self.failure[0] = Failure("recording a draw", -1)
         if advance_chain(&self.family, &self.record, sweeps, out):
             return None

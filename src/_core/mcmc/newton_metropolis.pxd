@@ -1,8 +1,21 @@
-# Metropolis steps whose proposals follow the local gradient and curvature, so that there is nothing
-# to tune and no state to keep.
+# Metropolis-Hastings steps whose proposals follow the target's gradient and curvature, so that
+# there is nothing to tune and no state to keep.
 #
-# A "survey" of a log density at a point is one run of doubles: its curvature (a lower triangle; any
-# positive definite stand-in is valid), its gradient and its value.
+# At a point x, the log density's gradient g and curvature H (minus its Hessian) define a *local
+# normal*, N(x + H^-1 g, H^-1), whose mean is where Newton's method would go next. A full step
+# proposes a draw from it, as in Gamerman (1997). A partial step goes a fraction d of the way:
+#
+#   proposal ~ N(x + d H^-1 g, d (2 - d) H^-1),   0 < d <= 1.
+#
+# If the target is normal and H exact, every such proposal is accepted. Full steps then give
+# independent draws, while partial steps keep the chain moving where the target is skewed. Each step
+# draws its own d, and its acceptance ratio uses the local normals at both ends.
+#
+# The target supplies its *quadratic approximation* at a point, as `quadratic_size(n)` doubles:
+#
+#   n x n   the curvature's lower triangle. Any positive definite approximation is valid
+#   n       the gradient
+#   1       the log density, up to a constant
 
 from libc.math cimport isfinite, log, sqrt
 
@@ -15,16 +28,18 @@ from rng.streams cimport fill_normal
 
 cdef struct Target:
     Py_ssize_t size
-    double boldness  # one step in this many is cautious, and the rest go all the way
+    double partial_one_in  # the step-size mixture: one step in this many is partial, the rest full
     void* context
-    bint (*survey)(void* context, const double* point, double* out) noexcept nogil  # if it can
+    # Writes the quadratic approximation at `point`. Returns False if it cannot be evaluated there.
+    bint (*approximate)(void* context, const double* point, double* out) noexcept nogil
 
 
-cdef struct Site:
-    double* point
-    double* root  # of the curvature
-    double* pull  # root^-1 gradient
-    double density, log_root
+cdef struct LocalNormal:
+    double* point  # n
+    # These two are adjacent: `approximate` writes over them, and they are transformed in place.
+    double* chol  # n x n: the curvature's lower Cholesky factor
+    double* whitened_gradient  # n: chol^-1 gradient
+    double log_density, log_det_chol
 
 
 cdef inline Py_ssize_t quadratic_size(Py_ssize_t n) noexcept nogil:
@@ -38,80 +53,92 @@ cdef inline Py_ssize_t newton_work(Py_ssize_t n) noexcept nogil:
 cdef inline bint take_newton_steps(
     Stream* stream, const Target* target, double* point, int steps, double* work
 ) noexcept nogil:
-    """Returns whether the point moved."""
+    """Takes `steps` steps from `point`, in place. Returns whether it moved. work: newton_work(n).
+
+    The target is evaluated at the start, and then once at each proposal.
+    """
     cdef Py_ssize_t n = target.size, i, k
-    cdef Site here = Site(work, work + n, work + n + n * n, 0, 0)
+    cdef LocalNormal current = LocalNormal(work, work + n, work + n + n * n, 0, 0)
     work += n + quadratic_size(n)
-    cdef Site there = Site(work, work + n, work + n + n * n, 0, 0)
+    cdef LocalNormal proposed = LocalNormal(work, work + n, work + n + n * n, 0, 0)
     cdef double* noise = work + n + quadratic_size(n)
     cdef double* move = noise + n
-    cdef double spread, drift, back, log_ratio
+    cdef double spread, fraction, reverse, log_ratio
     cdef bint moved = False
     cdef int _step
-    copy(here.point, point, n)
-    if not visit(target, &here):
-        return False  # no step leads to such a point either
+    copy(current.point, point, n)
+    if not find_local_normal(target, &current):
+        return False  # staying is valid, because no step could have entered this point
     for _step in range(steps):
-        # A drift of one is a fresh draw from the local normal. Less serves a skewed posterior.
-        drift = min(1.0, target.boldness * uniform(stream))
-        drift *= drift
-        spread = sqrt(drift * (2 - drift))
+        fraction = min(1.0, target.partial_one_in * uniform(stream))
+        fraction *= fraction  # d
+        spread = sqrt(fraction * (2 - fraction))
         fill_normal(stream, noise, n)
         for i in range(n):
-            move[i] = drift * here.pull[i] + spread * noise[i]
-        solve_lower_transposed(here.root, move, n)
-        copy(there.point, here.point, n)
-        add_scaled(there.point, 1, move, n)
-        if not visit(target, &there):
+            move[i] = fraction * current.whitened_gradient[i] + spread * noise[i]
+        solve_lower_transposed(current.chol, move, n)
+        copy(proposed.point, current.point, n)
+        add_scaled(proposed.point, 1, move, n)
+        if not find_local_normal(target, &proposed):
             continue
-        log_ratio = there.density - here.density + there.log_root - here.log_root
+        # The Hastings ratio. `reverse` is, but for its sign, spread times the noise that would
+        # propose the move back.
+        log_ratio = (
+            proposed.log_density - current.log_density
+            + proposed.log_det_chol - current.log_det_chol
+        )
         log_ratio += dot(noise, noise, n) / 2
         for i in range(n):
-            back = drift * there.pull[i]
+            reverse = fraction * proposed.whitened_gradient[i]
             for k in range(i, n):
-                back += there.root[k * n + i] * move[k]
-            log_ratio -= back * back / (2 * spread * spread)
+                reverse += proposed.chol[k * n + i] * move[k]
+            log_ratio -= reverse * reverse / (2 * spread * spread)
         if log_ratio > -exponential(stream):
-            here, there, moved = there, here, True
-    copy(point, here.point, n)
+            current, proposed, moved = proposed, current, True
+    copy(point, current.point, n)
     return moved
 
 
-cdef inline bint visit(const Target* target, Site* site) noexcept nogil:
-    """Finds the log density and its local normal. False if either is out of reach."""
+cdef inline bint find_local_normal(const Target* target, LocalNormal* local) noexcept nogil:
+    """Fills in `local` at its point. Returns False if there is no finite, proper normal there."""
     cdef Py_ssize_t n = target.size, i
-    if not (target.survey(target.context, site.point, site.root) and cholesky(site.root, n)):
+    if not (
+        target.approximate(target.context, local.point, local.chol) and cholesky(local.chol, n)
+    ):
         return False
-    solve_lower(site.root, site.pull, n)
-    site.density, site.log_root = site.pull[n], 0
+    solve_lower(local.chol, local.whitened_gradient, n)
+    local.log_density, local.log_det_chol = local.whitened_gradient[n], 0
     for i in range(n):
-        site.log_root += log(site.root[i * n + i])
-    return isfinite(site.density + dot(site.pull, site.pull, n))
+        local.log_det_chol += log(local.chol[i * n + i])
+    return isfinite(local.log_density + dot(local.whitened_gradient, local.whitened_gradient, n))
 
 
 cdef inline void add_by_chain_rule(
-    double* out, Py_ssize_t n, const double* jacobian, double* survey, Py_ssize_t m, double* work
+    double* out, Py_ssize_t n, const double* jacobian, double* quadratic, Py_ssize_t m,
+    double* work,
 ) noexcept nogil:
-    """Adds a survey in m coordinates to one in the n that they depend on, as Gauss and Newton do.
+    """Adds a quadratic approximation in m variables to one in the n parameters they depend on.
 
-    jacobian: n x m, often with rows of zeros. work: m + n.
+    With J the n x m `jacobian`, this adds J g to the gradient and J H J' to the curvature. That is
+    the Gauss-Newton form, which leaves out the variables' second derivatives. J's rows are often
+    all zero, and those are skipped. Fills the upper triangle of `quadratic`. work: m + n.
     """
-    cdef Py_ssize_t* listed = <Py_ssize_t*>(work + m)
+    cdef Py_ssize_t* nonzero_rows = <Py_ssize_t*>(work + m)
     cdef Py_ssize_t count = 0, i, j
     cdef const double* row
-    cdef bint counts
-    mirror_lower(survey, m)
+    cdef bint is_nonzero
+    mirror_lower(quadratic, m)
     for i in range(n):
-        row, counts = jacobian + i * m, False
+        row, is_nonzero = jacobian + i * m, False
         clear(work, m)
         for j in range(m):
             if row[j]:
-                add_scaled(work, row[j], survey + j * m, m)
-                counts = True
-        if counts:
-            listed[count] = i
+                add_scaled(work, row[j], quadratic + j * m, m)
+                is_nonzero = True
+        if is_nonzero:
+            nonzero_rows[count] = i
             count += 1
             for j in range(count):
-                out[i * n + listed[j]] += dot(work, jacobian + listed[j] * m, m)
-            out[n * n + i] += dot(row, survey + m * m, m)
-    out[n * n + n] += survey[m * m + m]
+                out[i * n + nonzero_rows[j]] += dot(work, jacobian + nonzero_rows[j] * m, m)
+            out[n * n + i] += dot(row, quadratic + m * m, m)
+    out[n * n + n] += quadratic[m * m + m]

@@ -1,12 +1,24 @@
-# The normal-Wishart second level, for any model whose units have a Gaussian likelihood in their
-# coefficients. Units come in bundles of four, one to a lane.
+# The second level of a hierarchical regression: units' coefficients, normal around a population
+# mean. It serves any model whose units have a normal likelihood in their coefficients.
 #
 #   coefficient j of a unit = its moderators' population[., j] + deviation[j]   for j < n_random
 #                           = population[0, j]                                  for the others
 #   deviation ~ N(0, block diagonal of one or more covariances)
 #
-# The first moderator is the constant. A lane without a unit has zero for every moderator.
-# `population` holds n_coef values for the constant, then n_random for each further moderator.
+# The first moderator is the constant. Units come in bundles of four, one to a lane, and a lane
+# without a unit has zero for every moderator. `population` holds n_coef values for the constant,
+# then n_random for each further moderator.
+#
+# The population and the deviations are strongly correlated in the posterior, so they are drawn
+# jointly (Chib and Carlin 1999), given the covariances:
+#
+# 1. `integrate_units` finds each unit's likelihood of the population, with its deviations
+#    integrated out.
+# 2. `draw_population` draws the population from the product of those and its normal prior.
+# 3. `draw_deviations` draws each unit's deviations given the population.
+#
+# unit_covariance.pxd then updates the covariances. Likelihoods are in canonical form: a precision P
+# and a linear term b stand for exp(b'x - x'P x / 2).
 
 from arrays cimport as_doubles, as_lanes, new_doubles, new_lanes
 from linalg.lane_matrix cimport (
@@ -22,12 +34,12 @@ from simd.lanes cimport lanes, prefetch_range, splat
 cdef struct SecondLevel:
     Py_ssize_t n_units, n_bundles, n_coef, n_random, n_moderators, n_population
     const lanes* moderators  # bundle x moderator
-    const double* prior_precision  # of the population, whose prior mean is zero
-    double* population  # state
+    const double* prior_precision  # population x population. The prior mean is zero
+    double* population  # state: n_population
     lanes* deviation  # state: bundle x random
     double* precision  # of the deviations: random x random
-    lanes* likelihood  # random x bundle x (coef + 1): precision, then shift
-    lanes* factor  # bundle x random x random: of the deviations' posterior precision
+    lanes* likelihood  # random x bundle x (coef + 1): rows of the precision, then the linear term
+    lanes* chol  # bundle x random x random: upper factor of the deviations' posterior precision
 
 
 cdef inline SecondLevel open_second_level(
@@ -47,24 +59,30 @@ cdef inline SecondLevel open_second_level(
     level.deviation = as_lanes(state["deviation"], level.n_bundles * n_random)
     level.precision = new_doubles(owner, n_random * n_random)
     level.likelihood = new_lanes(owner, level.n_bundles * n_random * (n_coef + 1))
-    level.factor = new_lanes(owner, level.n_bundles * n_random * n_random)
+    level.chol = new_lanes(owner, level.n_bundles * n_random * n_random)
     return level
 
 
-cdef inline Py_ssize_t population_start(const SecondLevel* level, Py_ssize_t moderator) noexcept nogil:
+cdef inline Py_ssize_t population_start(
+    const SecondLevel* level, Py_ssize_t moderator
+) noexcept nogil:
+    """Where a moderator's values start in `population`."""
     return level.n_coef + (moderator - 1) * level.n_random if moderator else 0
 
 
-cdef inline void find_unit_means(const SecondLevel* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
+cdef inline void find_unit_means(
+    const SecondLevel* level, Py_ssize_t bundle, lanes* out
+) noexcept nogil:
+    """Writes a bundle's n_coef coefficients, without their deviations."""
     cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
-    cdef const double* shift
+    cdef const double* effect
     cdef Py_ssize_t j, m
     for j in range(level.n_coef):
         out[j] = splat(level.population[j])
     for m in range(1, level.n_moderators):
-        shift = level.population + population_start(level, m)
+        effect = level.population + population_start(level, m)
         for j in range(level.n_random):
-            out[j] = out[j] + moderators[m] * shift[j]
+            out[j] = out[j] + moderators[m] * effect[j]
 
 
 cdef inline void find_unit_coefficients(
@@ -77,7 +95,7 @@ cdef inline void find_unit_coefficients(
 cdef inline bint set_unit_precision(
     SecondLevel* level, const Covariance* cov, Py_ssize_t first, double* work
 ) noexcept nogil:
-    """Puts cov's inverse in the block that starts at coefficient `first`."""
+    """Puts cov's inverse in the diagonal block of `precision` at `first`. work: 2 * cov.size^2."""
     cdef Py_ssize_t i
     if not find_precision(cov, work, work + cov.size * cov.size):
         return False
@@ -89,32 +107,36 @@ cdef inline bint set_unit_precision(
 cdef inline int integrate_units(
     SecondLevel* level, Py_ssize_t bundle, lanes* likelihood, lanes* sums, lanes* work
 ) noexcept nogil:
-    """Adds what a bundle says of the population, with its deviations integrated out, to `sums`.
+    """Adds to `sums` a bundle's likelihood of the population, with its deviations integrated out.
 
-    likelihood: coef x (coef + 1), the whole precision and then the shift. Overwritten.
-    sums: population x (population + 1), the lower triangle of a precision and then the shift.
-    work: random x (random + coef + 1). Returns the lanes, as bits, that met a bad number.
+    Stores what `draw_deviations` will need. Returns the lanes, as bits, that met a bad number.
+
+    likelihood: coef x (coef + 1), the precision (both triangles) and the linear term. Overwritten.
+    sums: population x (population + 1), a precision's lower triangle, then the linear term.
+    work: random x (random + coef + 1).
     """
     cdef Py_ssize_t n = level.n_coef, random = level.n_random, width = random + n + 1
     cdef Py_ssize_t stride = level.n_population + 1, i, j, m, other, columns
     cdef const lanes* moderators = level.moderators + bundle * level.n_moderators
-    cdef lanes* kept = level.likelihood + bundle * (n + 1)
-    cdef lanes* factor = level.factor + bundle * random * random
+    cdef lanes* stored = level.likelihood + bundle * (n + 1)
+    cdef lanes* chol = level.chol + bundle * random * random
     cdef lanes* whitened = work + random
     cdef lanes* row
+    # Factor the deviations' posterior precision, and whiten the likelihood's random rows by it.
     for i in range(random):
-        prefetch_range(kept + (i + 2) * level.n_bundles * (n + 1), n + 1)
-        prefetch_range(factor + i * (random + 1), random - i)
+        prefetch_range(stored + (i + 2) * level.n_bundles * (n + 1), n + 1)
+        prefetch_range(chol + i * (random + 1), random - i)
         for j in range(random):
             work[i * width + j] = likelihood[i * (n + 1) + j] + level.precision[i * random + j]
         for j in range(n + 1):
-            kept[i * level.n_bundles * (n + 1) + j] = likelihood[i * (n + 1) + j]
+            stored[i * level.n_bundles * (n + 1) + j] = likelihood[i * (n + 1) + j]
             whitened[i * width + j] = likelihood[i * (n + 1) + j]
     cdef int failed = cholesky_and_solve(work, random, width)
     for i in range(random):
         for j in range(i, random):
-            factor[i * random + j] = work[i * width + j]
+            chol[i * random + j] = work[i * width + j]
 
+    # Integrating the deviations out leaves a Schur complement: the likelihood of the unit's means.
     product_band(
         SUBTRACT, likelihood, n + 1, transposed(whitened, width), whitened, width, n, n, random, 0
     )
@@ -127,6 +149,7 @@ cdef inline int integrate_units(
             for j in range(i + 1, n):
                 likelihood[i * (n + 1) + j] = likelihood[j * (n + 1) + i]
 
+    # The means are linear in the population, so each pair of moderators weights one block.
     for m in range(level.n_moderators):
         for i in range(random if m else n):
             row = sums + (population_start(level, m) + i) * stride
@@ -143,7 +166,7 @@ cdef inline int integrate_units(
 cdef inline bint draw_population(
     Stream* stream, SecondLevel* level, const double* sums, double* work
 ) noexcept nogil:
-    """From the totals of `integrate_units`' sums. work: as large as those."""
+    """A normal draw, given `integrate_units`' sums over all units. work: as large as those."""
     copy(work, level.prior_precision, level.n_population * level.n_population)
     return draw_from_sums(stream, sums, work, level.population, level.n_population)
 
@@ -151,18 +174,19 @@ cdef inline bint draw_population(
 cdef inline void draw_deviations(
     Stream* stream, SecondLevel* level, Py_ssize_t bundle, lanes* work
 ) noexcept nogil:
-    """Draws a bundle's deviations given the population. work: coef.
+    """Draws a bundle's deviations from their normal, given the population. work: coef.
 
-    Leaves in `likelihood` the shift of the deviations, which unit_covariance.pxd needs.
+    Changes the linear term in `level.likelihood` from the coefficients' to the deviations', which
+    unit_covariance.pxd needs.
     """
     cdef Py_ssize_t n = level.n_coef, random = level.n_random, i
     cdef Py_ssize_t stride = level.n_bundles * (n + 1)
-    cdef lanes* kept = level.likelihood + bundle * (n + 1)
-    cdef const lanes* factor = level.factor + bundle * random * random
+    cdef lanes* stored = level.likelihood + bundle * (n + 1)
+    cdef const lanes* chol = level.chol + bundle * random * random
     cdef lanes* deviation = level.deviation + bundle * random
     cdef lanes present = level.moderators[bundle * level.n_moderators]
     find_unit_means(level, bundle, work)
-    product(SUBTRACT, kept + n, stride, plain(kept, stride), work, 1, random, 1, n)
+    product(SUBTRACT, stored + n, stride, plain(stored, stride), work, 1, random, 1, n)
     for i in range(random):
-        deviation[i] = kept[i * stride + n]
-    draw_from_cholesky(stream, factor, deviation, present, work, random)
+        deviation[i] = stored[i * stride + n]
+    draw_from_cholesky(stream, chol, deviation, present, work, random)

@@ -1,4 +1,4 @@
-# Variates on lanes, and those single ones that are not public.
+# Random variates that are private to the core: uniforms on lanes, arrays of normals, and the chi.
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy
@@ -13,6 +13,7 @@ cdef extern from "rng/streams.h" nogil:
 
 
 cdef inline void fill_normal(Stream* stream, double* out, Py_ssize_t n) noexcept nogil:
+    """n standard normals, by inversion of the distribution function."""
     cdef lanes batch[16]
     cdef lanes work[16]
     cdef lanes above

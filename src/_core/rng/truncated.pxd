@@ -1,4 +1,8 @@
-# The truncated normal on lanes, by inversion.
+# The truncated standard normal Z on lanes, by inversion of the distribution function. Each function
+# works on arrays of length n, with a `work` as long unless it says otherwise.
+#
+# The *excess* is Z - start, for Z truncated below at `start`. For a probit's latent utility, it is
+# the distance from zero in standard deviations.
 
 from libc.math cimport INFINITY
 
@@ -9,15 +13,15 @@ from simd.special cimport find_quantiles, find_smaller_tails, signed_tail
 
 
 cdef enum:
-    # Inversion serves bounds up to this many sd from the mean: the quantile's fit ends at 2e-37.
-    INVERSION_REACH = 8
-    FRESH_UTILITIES = 10
+    # The largest `start` for inversion: the quantile's approximation ends at a tail of 2e-37.
+    INVERSION_LIMIT = 8
+    REDRAW_ONE_IN = 10  # one over-relaxed value in this many is drawn afresh
 
 
 cdef inline void invert_above(
     Stream* stream, const lanes* start, lanes* out, lanes* work, Py_ssize_t n
 ) noexcept nogil:
-    """Z given Z > start. Valid where start <= INVERSION_REACH."""
+    """Z given Z > start. Valid where start <= INVERSION_LIMIT."""
     cdef Stream local = stream[0]
     cdef lanes tail, u, negative
     cdef Py_ssize_t i
@@ -26,7 +30,8 @@ cdef inline void invert_above(
         tail = out[i]
         u = uniform_lanes(&local)
         negative = less(start[i], splat(0.0))
-        # Both sides of the draw are sums of positive terms, so neither loses its small digits.
+        # The probabilities above and below the draw. Neither is computed as one minus the other,
+        # which would lose the precision of a small one.
         out[i] = signed_tail(
             u * choose(negative, 1.0 - tail, tail),
             (1.0 - u) + u * choose(negative, tail, 1.0 - tail),
@@ -40,7 +45,7 @@ cdef inline void invert_between(
 ) noexcept nogil:
     """Z given start < Z < end, for |start| <= end.
 
-    Valid where start <= INVERSION_REACH and the interval is not so narrow that its mass cancels.
+    Valid where start <= INVERSION_LIMIT and the interval is not so narrow that its mass cancels.
     """
     cdef Stream local = stream[0]
     cdef lanes tail, u, negative, mass
@@ -62,57 +67,62 @@ cdef inline void invert_between(
 cdef inline void draw_excess(
     Stream* stream, const lanes* start, lanes* out, lanes* work, Py_ssize_t n
 ) noexcept nogil:
-    """Z - start given Z > start, for any start: a probit's latent utility, in sd from zero."""
+    """Z - start given Z > start, for any start."""
     invert_above(stream, start, out, work, n)
-    finish_excess(stream, start, out, n)
+    convert_to_excess(stream, start, out, n)
 
 
 cdef inline void overrelax_excess(
     Stream* stream, const lanes* start, lanes* excess, lanes* work, Py_ssize_t n
 ) noexcept nogil:
-    """Moves each excess to the opposite quantile, which keeps its law. work: 2 n.
+    """Moves each excess from quantile p to quantile 1 - p, which preserves its distribution.
 
-    One in FRESH_UTILITIES is drawn afresh instead, and so is one of zero, as a chain starts with.
+    Reflection alone would alternate between two values, so one in REDRAW_ONE_IN is drawn afresh
+    instead. So is an excess of zero, which is how a chain starts. work: 2 n.
     """
     cdef Stream local = stream[0]
     cdef lanes* tail = work
-    cdef lanes* own_tail = work + n
-    cdef lanes zero = splat(0.0), least = splat(2e-37), u, kept, mass, left, between, beyond
+    cdef lanes* current_tail = work + n
+    cdef lanes zero = splat(0.0), smallest = splat(2e-37)
+    cdef lanes u, reflect, mass, negative, between, beyond
     cdef Py_ssize_t i
     find_smaller_tails(start, tail, n)
     for i in range(n):
         excess[i] += start[i]
-    find_smaller_tails(excess, own_tail, n)
+    find_smaller_tails(excess, current_tail, n)
     for i in range(n):
         u = uniform_lanes(&local)
-        kept = less(start[i], excess[i])
-        u = choose(kept, u * <double>FRESH_UTILITIES, u)
-        kept = both(kept, less(splat(1.0), u))
-        left = less(start[i], zero)
-        mass = choose(left, 1.0 - tail[i], tail[i])
-        # The old value parts the mass in two, and the new one parts it the other way round.
-        between = choose(less(excess[i], zero), own_tail[i] - tail[i], mass - own_tail[i])
-        beyond = choose(less(excess[i], zero), 1.0 - own_tail[i], own_tail[i])
+        # One uniform serves twice: it picks the lanes to redraw and, rescaled, draws them.
+        reflect = less(start[i], excess[i])
+        u = choose(reflect, u * <double>REDRAW_ONE_IN, u)
+        reflect = both(reflect, less(splat(1.0), u))
+        negative = less(start[i], zero)
+        mass = choose(negative, 1.0 - tail[i], tail[i])
+        # The probabilities between `start` and the current value, and beyond it, change places.
+        between = choose(less(excess[i], zero), current_tail[i] - tail[i], mass - current_tail[i])
+        beyond = choose(less(excess[i], zero), 1.0 - current_tail[i], current_tail[i])
         excess[i] = signed_tail(
-            at_least(choose(kept, between, u * mass), least),
+            at_least(choose(reflect, between, u * mass), smallest),
             at_least(
-                choose(left, tail[i], 1.0 - tail[i]) + choose(kept, beyond, (1.0 - u) * mass), least
+                choose(negative, tail[i], 1.0 - tail[i])
+                + choose(reflect, beyond, (1.0 - u) * mass),
+                smallest,
             ),
         )
     stream[0] = local
     find_quantiles(excess, work, n)
-    finish_excess(stream, start, excess, n)
+    convert_to_excess(stream, start, excess, n)
 
 
-cdef inline void finish_excess(
+cdef inline void convert_to_excess(
     Stream* stream, const lanes* start, lanes* out, Py_ssize_t n
 ) noexcept nogil:
-    """Takes off `start`, and redraws what is beyond inversion's reach."""
+    """Subtracts `start`. Where that is over INVERSION_LIMIT, draws afresh by rejection."""
     cdef Py_ssize_t i
     cdef int lane, far
     for i in range(n):
         out[i] = at_least(out[i] - start[i], splat(0.0))
-        far = mask_bits(less(splat(INVERSION_REACH), start[i]))
+        far = mask_bits(less(splat(INVERSION_LIMIT), start[i]))
         if far:
             for lane in range(LANES):
                 if far >> lane & 1:

@@ -1,5 +1,6 @@
-/* Four doubles that move in step. The compiler lowers them to AVX2, SSE2 or NEON, so one source
- * gives both the vector and the portable build. Only what Cython cannot say is here. */
+/* A SIMD vector of four doubles, each of which is a "lane". The compiler maps it to AVX2, SSE2 or
+ * NEON, so one source gives both the AVX2 and the portable build. Only what Cython cannot express
+ * is here. */
 #pragma once
 #include <math.h>
 #include <stdint.h>
@@ -18,12 +19,14 @@ typedef double mb_lanes __attribute__((vector_size(32), aligned(8)));
 typedef uint64_t mb_words __attribute__((vector_size(32), aligned(8)));
 
 MB_INLINE mb_lanes mb_splat(double x) { return (mb_lanes){x, x, x, x}; }
-MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) { return (mb_lanes){a, b, c, d}; }
+MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) {
+    return (mb_lanes){a, b, c, d};
+}
 MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
 MB_INLINE double mb_total(mb_lanes x) { return (x[0] + x[2]) + (x[1] + x[3]); }
 MB_INLINE mb_lanes mb_abs(mb_lanes x) { return (mb_lanes)((mb_words)x & (UINT64_MAX >> 1)); }
 
-/* Asks for memory that will be read soon. Any address is safe. */
+/* Prefetches memory that will be read soon. Any address is safe. */
 MB_INLINE void mb_prefetch(const mb_lanes *at) { __builtin_prefetch(at, 0, 2); }
 
 /* A mask is a value whose lanes are all ones or all zeros. Comparing with NaN gives zeros. */
@@ -60,15 +63,15 @@ MB_INLINE mb_lanes mb_at_least(mb_lanes x, mb_lanes limit) {
 /* Adding this leaves a small number's nearest integer in the low bits. */
 #define MB_ROUNDER 0x1.8p52
 
-/* x times 2^n, given n + MB_ROUNDER. The result must be a normal number. */
+/* x times 2^n, given n + MB_ROUNDER. The result must not overflow or be subnormal. */
 MB_INLINE mb_lanes mb_times_power_of_two(mb_lanes x, mb_lanes rounded) {
     return (mb_lanes)((mb_words)x + ((mb_words)rounded << 52));
 }
 
-/* Splits a positive normal x into 2^exponent times a result between sqrt(1/2) and sqrt(2). */
+/* Splits x > 0, not subnormal, into 2^exponent times a result between sqrt(1/2) and sqrt(2). */
 MB_INLINE mb_lanes mb_split_exponent(mb_lanes x, mb_lanes *exponent) {
-    const uint64_t one = 0x3FF0000000000000u, root_half = 0x3FE6A09E667F3BCDu;
-    mb_words moved = (mb_words)x + (one - root_half);
+    const uint64_t one = 0x3FF0000000000000u, sqrt_half = 0x3FE6A09E667F3BCDu;
+    mb_words moved = (mb_words)x + (one - sqrt_half);
     *exponent = (mb_lanes)((moved >> 52) | 0x4330000000000000u) - (0x1p52 + 1023);
-    return (mb_lanes)((moved & (UINT64_MAX >> 12)) + root_half);
+    return (mb_lanes)((moved & (UINT64_MAX >> 12)) + sqrt_half);
 }

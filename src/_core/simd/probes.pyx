@@ -1,4 +1,4 @@
-"""The vector special functions on arrays, so that tests can hold them to high precision."""
+"""Python entry points to the vector special functions and to over-relaxation, for the tests."""
 
 from arrays cimport as_lanes, as_streams, new_lanes
 from rng.truncated cimport overrelax_excess
@@ -10,7 +10,7 @@ from simd.special cimport (
 
 
 def evaluate(str name, values):
-    """`values` must fill whole lanes."""
+    """The named function of `values`, whose size must be a multiple of LANES."""
     result = values.copy()
     cdef list owner = []
     cdef Py_ssize_t n = values.size // LANES, i
@@ -32,15 +32,15 @@ def evaluate(str name, values):
                 out[i] = scaled_tail(x[i])
             elif name == "log_normal_cdf":
                 out[i] = log_lanes(out[i]) + left_exponent(x[i])
-            elif name == "hazard":
+            elif name == "inverse_mills_ratio":
                 out[i] = inverse_mills_ratio(x[i], out[i], work[i])
             else:
                 raise ValueError(f"there is no function {name!r}")
     return result
 
 
-def reflect(stream_state, start, excess):
-    """In place."""
+def overrelax(stream_state, start, excess):
+    """`overrelax_excess`, which changes `excess` in place."""
     cdef list owner = []
     cdef Py_ssize_t n = start.size // LANES
     overrelax_excess(
