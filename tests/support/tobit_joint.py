@@ -1,4 +1,8 @@
-"""The Tobit's joint distribution on a tiny panel, and the compiled sweep run from a draw of it."""
+"""The Tobit's joint-distribution test (support/joint.py), on a tiny panel.
+
+Each replicate draws parameters from the prior and data given them, and runs the compiled sweep from
+that point. A correct sweep leaves the distribution of every statistic unchanged.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._data.specification import specify
 from mktbayes.tobit._sampler.coefficients import arrange_coefficients
 from mktbayes.tobit._sampler.sampler import make_sampler
-from mktbayes.tobit._sampler.sweep_plan import Effort
+from mktbayes.tobit._sampler.sweep_plan import SweepPlan
 from support.joint import draw_covariance
 
 SWEEPS = 25
@@ -29,24 +33,26 @@ WISHART = InverseWishart(scale=1.5, extra_df=4)
 
 @dataclass(frozen=True)
 class Variant:
+    """A model, a panel's shape, and the paths through the sweep that are forced on it."""
+
     stores: int = 2
     weeks: tuple = (6, 5, 4, 3, 1)  # of each household
     outcome: bool = True
     terms: tuple = ("a", "b")
     random: object = ("a",)
     moderator: bool = False
-    absent: float = 0.0
+    absent: float = 0.0  # the probability that a row is missing
     error_cov: object = WITH_BARRIER
     unit_cov: object = HALF_T
     rescale: bool = False
-    moved: int = 0  # stores a sweep
+    moved: int = 0  # how many stores get the Metropolis step in each sweep
     error_updates: int = 2
     tabulated: bool = False
     shared: int = 0  # how many terms have the same values in both equations
 
     @property
-    def held(self):
-        """How many selection variances are one."""
+    def n_fixed(self):
+        """How many selection errors have their variance fixed at one."""
         return int(self.error_cov is not WISHART) if self.rescale else self.stores
 
 
@@ -54,7 +60,7 @@ VARIANTS = {
     "tobit": Variant(moderator=True, absent=0.15, moved=1, tabulated=True, shared=1),
     "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ(), moved=3),
     "tobit, inverse Wishart": Variant(error_cov=WISHART, unit_cov=WISHART, random="all"),
-    "tobit, half-t errors, by moves alone": Variant(
+    "tobit, is_outcome-t errors, by moves alone": Variant(
         stores=3, error_cov=HALF_T, random="intercepts", absent=0.1, moved=3, error_updates=0
     ),
     "tobit, by moves alone": Variant(weeks=(12, 10, 9, 9, 4), moved=2, error_updates=0),
@@ -73,7 +79,10 @@ VARIANTS = {
 
 
 class Experiment:
-    """Call it with a generator for one replicate. `tamper` may spoil the sampler."""
+    """Call it with a generator for one replicate's statistics, before and after the sweeps.
+
+    `tamper` may return a deliberately wrong sampler, which the test must then catch.
+    """
 
     def __init__(self, variant, tamper=lambda sampler: sampler):
         self.variant, self.tamper = variant, tamper
@@ -115,7 +124,7 @@ class Experiment:
         sd[: coef.n_intercepts] = self.priors.intercept_sd
         truth = {"population": rng.normal(0, sd)}
         truth["errors"], truth["errors_scale"] = draw_covariance(
-            rng, variant.error_cov, coef.n_intercepts, variant.held
+            rng, variant.error_cov, coef.n_intercepts, variant.n_fixed
         )
         intercepts = min(coef.n_intercepts, coef.n_random)
         for name, size in [("intercepts", intercepts), ("slopes", coef.n_random - intercepts)]:
@@ -127,28 +136,29 @@ class Experiment:
         return truth
 
     def fitted(self, parameters):
-        """occasion x equation, selection first."""
+        """The linear predictors: occasion x equation, with the selection equations first."""
         coef, stores = self.coefficients, self.variant.stores
         n = len(coef.names)
-        own = np.tile(parameters["population"][:n], (len(self.traits), 1))
-        shifts = parameters["population"][n:].reshape(self.traits.shape[1], coef.n_random)
-        own[:, : coef.n_random] += (self.traits - self.traits.mean(axis=0)) @ shifts
-        own[:, : coef.n_random] += parameters["deviation"]
+        unit_coef = np.tile(parameters["population"][:n], (len(self.traits), 1))
+        effects = parameters["population"][n:].reshape(self.traits.shape[1], coef.n_random)
+        unit_coef[:, : coef.n_random] += (self.traits - self.traits.mean(axis=0)) @ effects
+        unit_coef[:, : coef.n_random] += parameters["deviation"]
         out = np.zeros((len(self.present), coef.n_intercepts))
-        for j, values in enumerate(own[self.unit_of_occasion].T):
-            half = int(coef.outcome[j])
+        for j, values in enumerate(unit_coef[self.unit_of_occasion].T):
+            is_outcome = int(coef.outcome[j])
             if coef.store[j] >= 0:
-                out[:, half * stores + coef.store[j]] += values
+                out[:, is_outcome * stores + coef.store[j]] += values
             else:
-                term = self.x[half, ..., self.variant.terms.index(coef.names[j])]
-                out[:, half * stores : (half + 1) * stores] += values[:, None] * term
+                term = self.x[is_outcome, ..., self.variant.terms.index(coef.names[j])]
+                out[:, is_outcome * stores : (is_outcome + 1) * stores] += values[:, None] * term
         return out
 
     def observe(self, latent):
+        """The data that these latent utilities and outcomes give rise to."""
         variant = self.variant
         occasion, store = np.nonzero(self.present)
         visit = latent[occasion, store] > 0
-        seen = occasion[visit], store[visit]
+        visited = occasion[visit], store[visit]
         names = list(variant.terms), [frozenset([term]) for term in variant.terms]
         return Observations(
             occasion=occasion,
@@ -156,26 +166,28 @@ class Experiment:
             unit=self.unit_of_occasion[occasion],
             visit=visit,
             selection=Design(self.x[0][occasion, store], *names),
-            outcome=Design(self.x[1][seen], *names) if variant.outcome else None,
-            response=latent[:, variant.stores :][seen] if variant.outcome else np.empty(0),
+            outcome=Design(self.x[1][visited], *names) if variant.outcome else None,
+            response=latent[:, variant.stores :][visited] if variant.outcome else np.empty(0),
             moderators=Design(self.traits, ["trait"] * variant.moderator, []),
             units=pd.RangeIndex(len(self.traits) if variant.random else 0),
             stores=pd.RangeIndex(variant.stores),
         )
 
     def run(self, rng, truth, latent):
+        """Sweeps from the truth. Returns the state, and the utilities as occasion x store."""
         variant, stores = self.variant, self.variant.stores
+        # Tiny segments and batches, so that even this panel has several of each.
         with (
-            patch("mktbayes.tobit._sampler.layout.tables_pay", lambda *_: variant.tabulated),
-            patch("mktbayes.tobit._sampler.patterns.GROUPS_A_RUN", 2),
-            patch("mktbayes.tobit._sampler.layout.BUNDLES_A_BATCH", 1),
+            patch("mktbayes.tobit._sampler.layout.worth_tabulating", lambda *_: variant.tabulated),
+            patch("mktbayes.tobit._sampler.patterns.GROUPS_PER_SEGMENT", 2),
+            patch("mktbayes.tobit._sampler.layout.BUNDLES_PER_BATCH", 1),
         ):
             sampler = make_sampler(
                 self.observe(latent), self.coefficients, self.priors, variant.rescale
             )
         assert bool(sampler.layout.tabulated.products.size) == variant.tabulated
-        effort = Effort(sampler.effort.relaxed, variant.moved, variant.error_updates)
-        sampler = self.tamper(dataclasses.replace(sampler, effort=effort))
+        plan = SweepPlan(sampler.effort.overrelax, variant.moved, variant.error_updates)
+        sampler = self.tamper(dataclasses.replace(sampler, effort=plan))
         unit_at, occasion_at = sampler.layout.unit_at, sampler.layout.occasion_at
         state = {name: values.copy() for name, values in truth.items()}
         state["deviation"] = to_lanes(truth["deviation"], unit_at)
@@ -192,8 +204,8 @@ class Experiment:
         for name in ("errors", "intercepts", "slopes"):
             cov = parameters[name]
             sd = np.sqrt(np.diag(cov))
-            free = self.variant.held if name == "errors" else 0
-            out[f"{name} sd"] = np.log(sd[free:])
+            first_free = self.variant.n_fixed if name == "errors" else 0
+            out[f"{name} sd"] = np.log(sd[first_free:])
             out[f"{name} corr"] = (cov / np.outer(sd, sd))[upper(len(sd), 1)]
         if isinstance(self.variant.unit_cov, HalfT):
             out["prior scales"] = np.log(parameters["intercepts_scale"])
@@ -202,9 +214,9 @@ class Experiment:
         sd = np.sqrt(np.diag(block_diag(parameters["intercepts"], parameters["slopes"])))
         if self.coefficients.n_random:
             out["deviation spread"] = np.log(((parameters["deviation"] / sd) ** 2).mean(axis=0))
-        seen = np.hstack([self.present, self.present & visits])[:, : latent.shape[1]]
+        observed = np.hstack([self.present, self.present & visits])[:, : latent.shape[1]]
         sd = np.sqrt(np.diag(parameters["errors"]))
-        residual = np.where(seen, (latent - self.fitted(parameters)) / sd, 0)
+        residual = np.where(observed, (latent - self.fitted(parameters)) / sd, 0)
         products = residual.T @ residual / len(residual)
         out["residual mean"] = residual.mean(axis=0)
         out["residual products"] = products[upper(len(sd))]
@@ -213,11 +225,13 @@ class Experiment:
 
 
 def to_lanes(values, index):
+    """From row x column to len(index) x column x lane, with zeros where `index` is -1."""
     padded = np.vstack([values, np.zeros(values.shape[1])])
     return np.ascontiguousarray(padded[index].swapaxes(1, 2))
 
 
 def from_lanes(lanes, index, count):
+    """The inverse of `to_lanes`, for `count` rows."""
     out = np.zeros((count + 1, lanes.shape[1]))
     out[index] = lanes.swapaxes(1, 2)
     return out[:-1]

@@ -1,4 +1,4 @@
-"""The paper's own Gibbs sampler in plain NumPy: one block at a time, unseen spending filled in."""
+"""The paper's Gibbs sampler in plain NumPy: one full conditional at a time, outcomes imputed."""
 
 import numpy as np
 from scipy import stats
@@ -21,12 +21,12 @@ def paper_sampler(data, coef_sd, scale, extra_df, sweeps, seed):
     design[:, :, stores:, size + 2] = feature
     products = np.einsum("htik,htjl->hijkl", design, design)
     latent = np.concatenate([np.log(np.where(visit, spend, 20)), visit - 0.5], axis=2)
-    own, mean = np.zeros((households, size + 3)), np.zeros(size + 3)
+    unit_coef, mean = np.zeros((households, size + 3)), np.zeros(size + 3)
     errors, unit_cov = np.eye(size), np.eye(size + 3)
 
-    def gaussian(precision, shift):
-        root = np.linalg.cholesky(precision)
-        noisy = shift[..., None] + root @ rng.normal(size=(*shift.shape, 1))
+    def gaussian(precision, linear_term):
+        chol = np.linalg.cholesky(precision)
+        noisy = linear_term[..., None] + chol @ rng.normal(size=(*linear_term.shape, 1))
         return np.linalg.solve(precision, noisy)[..., 0]
 
     def covariance(rows):
@@ -36,26 +36,26 @@ def paper_sampler(data, coef_sd, scale, extra_df, sweeps, seed):
     draws = []
     for _ in range(sweeps):
         precision, unit_precision = np.linalg.inv(errors), np.linalg.inv(unit_cov)
-        own = gaussian(
+        unit_coef = gaussian(
             np.einsum("ij,hijkl->hkl", precision, products) + unit_precision,
             np.einsum("htik,hti->hk", design, latent @ precision) + unit_precision @ mean,
         )
-        fitted = np.einsum("htik,hk->hti", design, own)
+        fitted = np.einsum("htik,hk->hti", design, unit_coef)
         for j in range(size):
-            sd, seen = precision[j, j] ** -0.5, visit[..., j % stores] == 1
+            sd, visited = precision[j, j] ** -0.5, visit[..., j % stores] == 1
             centre = latent[..., j] - (latent - fitted) @ precision[j] * sd**2
             if j < stores:
-                latent[..., j] = np.where(seen, latent[..., j], rng.normal(centre, sd))
+                latent[..., j] = np.where(visited, latent[..., j], rng.normal(centre, sd))
             else:
-                side = np.where(seen, 1, -1)
-                tail = rng.random(seen.shape) * ndtr(side * centre / sd)
-                latent[..., j] = centre - side * sd * ndtri(tail)
+                sign = np.where(visited, 1, -1)
+                tail = rng.random(visited.shape) * ndtr(sign * centre / sd)
+                latent[..., j] = centre - sign * sd * ndtri(tail)
         mean = gaussian(
             households * unit_precision + np.eye(size + 3) / coef_sd**2,
-            unit_precision @ own.sum(axis=0),
+            unit_precision @ unit_coef.sum(axis=0),
         )
         errors = covariance((latent - fitted).reshape(-1, size))
-        unit_cov = block_diag(*map(covariance, np.split(own - mean, [size], axis=1)))
+        unit_cov = block_diag(*map(covariance, np.split(unit_coef - mean, [size], axis=1)))
 
         sd = np.sqrt(np.diag(errors))
         divisor = np.r_[np.ones(stores), sd[stores:], 1, sd[stores], sd[stores]]
@@ -65,6 +65,6 @@ def paper_sampler(data, coef_sd, scale, extra_df, sweeps, seed):
             "outcome_coef": scaled[size : size + 1], "selection_coef": scaled[size + 1 :],
             "error_sd": sd[:stores], "error_corr": errors / np.outer(sd, sd),
             "intercept_cov": cov[:size, :size], "coef_cov": cov[size:, size:],
-            "first_unit": own[0] / divisor,
+            "first_unit": unit_coef[0] / divisor,
         })  # fmt: skip
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}

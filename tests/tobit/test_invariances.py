@@ -1,3 +1,5 @@
+"""Changes to the table that must not change the fit: row order, types, labels and units."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,7 +16,7 @@ from support.fitting import KEYS, assert_same_draws, bind, quick, tobit
 MODELS = {
     "tobit": tobit(selection="visit ~ center(price) + feature", moderators="I(household % 3)"),
     "probit": mb.MultivariateProbit("visit ~ price", **KEYS),
-    # Coarse terms, so that many rows tie in all but their outcomes.
+    # Terms with few distinct values, so that many rows tie in all but their outcomes.
     "heckman": mb.MultivariateTobit("log(spend) ~ scale(price)", "visit ~ I(week > 6) + C(store)"),
 }
 
@@ -37,15 +39,15 @@ def test_the_outcome_of_an_unvisited_store_is_never_read(panel, name, filler):
     assert_same_draws(quick(MODELS[name], filled), quick(MODELS[name], panel))
 
 
-def test_even_if_it_is_text(panel):
+def test_the_outcome_of_an_unvisited_store_may_be_text(panel):
     dashes = panel.assign(spend=panel.spend.astype(object).where(panel.visit == 1, "-"))
     assert_same_draws(quick(tobit(), dashes), quick(tobit(), panel))
 
 
-def test_nor_are_its_own_terms(panel):
+def test_outcome_terms_of_an_unvisited_store_are_never_read(panel):
     model = tobit("log(spend) ~ basket")
-    whole = quick(model, panel.assign(basket=panel.price))
-    assert_same_draws(quick(model, panel.assign(basket=panel.price[panel.visit == 1])), whole)
+    complete = quick(model, panel.assign(basket=panel.price))
+    assert_same_draws(quick(model, panel.assign(basket=panel.price[panel.visit == 1])), complete)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_the_tables_type_does_not_change_the_draws(panel, convert):
     assert_same_draws(quick(tobit(), convert(panel)), quick(tobit(), panel))
 
 
-def encoded(data):
+def dictionary_encoded(data):
     table = pa.Table.from_pandas(data)
     for name in ("size", "store"):
         table = table.drop_columns(name).append_column(name, table[name].dictionary_encode())
@@ -79,13 +81,13 @@ def encoded(data):
     "convert",
     [
         pl.from_pandas,
-        encoded,
-        lambda data: encoded(data).to_pandas(types_mapper=pd.ArrowDtype),
+        dictionary_encoded,
+        lambda data: dictionary_encoded(data).to_pandas(types_mapper=pd.ArrowDtype),
         lambda data: data.convert_dtypes(),
         lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
     ],
 )
-def test_nor_does_the_type_of_a_column_of_labels(panel, convert):
+def test_the_type_of_a_column_of_labels_does_not_change_the_draws(panel, convert):
     data = panel.assign(size=np.array(["small", "large", "mid"])[panel.week % 3])
     model = tobit(selection="visit ~ feature + size", random="intercepts")
     assert_same_draws(quick(model, convert(data)), quick(model, data))
@@ -197,17 +199,17 @@ def test_the_zero_of_a_common_term_only_moves_the_intercepts(panel):
 def test_sharing_terms_and_batching_households_change_only_the_rounding(each_build, monkeypatch):
     data = mb.tobit.simulate(seed=0, households=150, weeks=12)[0].sample(frac=0.9, random_state=0)
     data = data.assign(copy=data.price)
-    monkeypatch.setattr("mktbayes.tobit._sampler.layout.tables_pay", lambda *_: True)
-    monkeypatch.setattr("mktbayes.tobit._sampler.cross_products.MOST_GROWTH", np.inf)
+    monkeypatch.setattr("mktbayes.tobit._sampler.layout.worth_tabulating", lambda *_: True)
+    monkeypatch.setattr("mktbayes.tobit._sampler.cross_products.MAX_SIZE_RATIO", np.inf)
 
-    def population(term, own_columns):
+    def population(term, unshared_columns):
         model = tobit(f"log(spend) ~ I(price**2) + {term}", "visit ~ feature + price")
         sampler = bind(model, data)
-        assert sampler.layout.designs.outcome.shape[1] == own_columns
+        assert sampler.layout.designs.outcome.shape[1] == unshared_columns
         chain = Chain(sampler, check_settings(3, 0, 1, 1, 0, 0), 0)
         chain.advance(chain.open(1), 3)
         return chain.draws
 
     shared = population("price", 1)
-    monkeypatch.setattr("mktbayes.tobit._sampler.layout.BUNDLES_A_BATCH", 1000)
+    monkeypatch.setattr("mktbayes.tobit._sampler.layout.BUNDLES_PER_BATCH", 1000)
     np.testing.assert_allclose(population("copy", 2), shared, rtol=0, atol=1e-9)

@@ -1,3 +1,5 @@
+"""The compiled sweep leaves the joint distribution of parameters and data unchanged."""
+
 import dataclasses
 
 import pytest
@@ -15,7 +17,7 @@ def test_the_sweep_keeps_the_joint_distribution(name, replicates):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["tobit", "tobit, by moves alone", "probit, over-relaxed"])
-def test_so_does_the_portable_build(name, monkeypatch):
+def test_the_portable_build_keeps_the_joint_distribution(name, monkeypatch):
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert not failures(Experiment(VARIANTS[name]))
 

@@ -1,3 +1,5 @@
+"""The Tobit and the probit recover simulated parameters, and report the documented variables."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from support.fitting import KEYS, quick, tobit
 
 
 def errors_in_sd(fit, truth):
+    """Each parameter's posterior mean less its true value, in posterior sds."""
     truth = truth[[name for name in fit.posterior if name in truth]]
     gap = fit.posterior - truth
     for name in gap:
@@ -17,7 +20,7 @@ def errors_in_sd(fit, truth):
     return np.array([draws.mean() / draws.std() for _, draws in scalars(gap)])
 
 
-def test_an_unbalanced_panel_gives_back_its_truth():
+def test_an_unbalanced_panel_recovers_the_true_parameters():
     data, truth = mb.tobit.simulate(seed=1, households=300, weeks=30)
     data = data[data.week <= 5 + data.household % 26].sample(frac=0.9, random_state=0)
     fit = quick(tobit(), data, draws=1500, tune=500)

@@ -1,73 +1,93 @@
-# What a Tobit chain holds. mktbayes/tobit/_sampler/layout.py makes the data arrays, and says how.
+# The data and the workspace of a Tobit chain. mktbayes/tobit/_sampler/layout.py builds the data.
 #
-# Equations run selection first: 0..stores-1 are visit utilities, and the rest are outcomes.
-# An occasion's pattern is the set of equations that it observes. Within an occasion, values sit
-# in "places": one for each selection equation, then one for each visit.
+# Equations 0..stores-1 are the selection equations, whose responses are the visit utilities. The
+# outcome equations follow, in the same order of stores.
+#
+#   pattern    an occasion's missingness pattern: the set of equations that it observes. Pattern 0
+#              observes nothing, and marks a lane without an occasion.
+#   position   where an occasion keeps an equation's value. Positions 0..stores-1 are the selection
+#              equations. The outcomes of the visited stores follow, without gaps.
+#
+# The occasions are stored in two orders, both four abreast, one to a lane.
+#
+# By unit, for work that needs each unit's coefficients and design:
+#
+#   step          one occasion from each of a bundle's four units (no relation to the sweep's
+#                 numbered steps)
+#   outcome row   one visit from each lane of a step. A step has as many as its lane with the most
+#                 visits needs.
+#
+# By pattern, for work that needs only residuals, so that all lanes share one covariance matrix:
+#
+#   group         four occasions of one pattern
+#   segment       consecutive groups of one pattern: the piece of work in a parallel pass
 
 cdef enum:
     CHUNK = 16  # rows worked on together: enough to hide latency, few enough to stay in cache
-    CACHED_LANES = 100000  # about what a processor's own cache holds
+    CACHED_LANES = 100000  # about what one core's cache holds
 
 
 cdef struct Data:
     Py_ssize_t steps, stores, equations, patterns
 
-    # By unit.
+    # The occasions by unit.
     const int64_t* first_step  # by bundle
-    const int64_t* first_slot  # by step
-    const lanes* side  # step x store: 1 for a visit, -1 for none, 0 for no row
-    const lanes* outcome  # slot
+    const int64_t* first_outcome_row  # by step
+    const lanes* sign  # step x store: the utility's. 1 for a visit, -1 for none, 0 for no row
+    const lanes* outcome  # by outcome row
     const int32_t* pattern  # step x lane
 
-    # The designs (mktbayes/tobit/_designs.py).
+    # The design matrices (mktbayes/tobit/_sampler/designs.py).
     Py_ssize_t selection_terms, outcome_columns
-    Py_ssize_t columns  # of both equations, the borrowed ones too
-    bint borrows
-    const lanes* selection_design  # store x step x term: memory is quicker in several streams
-    const lanes* outcome_design  # slot x column: store dummies and terms, less what it borrows
-    const int32_t* store_at  # slot x lane: `stores` where the lane has no visit
-    const int32_t* column_of  # by coefficient of the second level
-    const double* factor  # likewise: its scaled term is its column times this
+    Py_ssize_t columns  # of both equations, counting the shared ones twice
+    bint shares_design  # whether the outcome reads the columns in common from `selection_design`
+    const lanes* selection_design  # store x step x term: several streams read faster than one
+    const lanes* outcome_design  # outcome row x column: store dummies and terms, unless shared
+    const int32_t* store_at  # outcome row x lane: the store visited, or `stores` for no visit
+    const int32_t* column_of  # by coefficient
+    const double* factor  # by coefficient: its scaled term is its column times this
 
-    # By pattern: four occasions make a group, and groups of one pattern make a run.
-    Py_ssize_t width  # of a group: a constant, the residual at each place, then the utilities
-    bint streaming  # whether the groups come from main memory, and are worth asking for early
-    const int64_t* filed_at  # step x lane: where in `filed` the occasion goes
-    const lanes* filed_side  # group x store
-    const int32_t* equation_at  # pattern x place, or -1
-    const int64_t* pattern_count
+    # The occasions by pattern (mktbayes/tobit/_sampler/patterns.py).
+    Py_ssize_t width  # of a group: the constant 1, a residual at each position, then the utilities
+    bint prefetch  # whether the groups are too large for the cache
+    const int64_t* grouped_at  # step x lane: the occasion's offset in `grouped`, in doubles
+    const lanes* grouped_sign  # group x store
+    const int32_t* equation_at  # pattern x position, or -1
+    const int64_t* pattern_count  # by pattern: its number of occasions
     const int64_t* first_group  # by pattern
-    const int64_t* run_pattern
-    const int64_t* run_start  # its first group
+    const int64_t* segment_pattern  # by segment
+    const int64_t* segment_start  # by segment: its first group
 
-    # Cross-products of the designs, if there is room for them (mktbayes/tobit/_tabulated.py).
-    Py_ssize_t entries
+    # The designs' precomputed cross-products (mktbayes/tobit/_sampler/cross_products.py).
+    Py_ssize_t entries  # for each unit; zero if they are not tabulated
     const int64_t* first_entry  # by pair of coefficients, as a lower triangle
-    const int64_t* entry_pair  # the element of the errors' precision that weighs the entry
+    const int64_t* entry_element  # by entry: the element of the error precision that multiplies it
     const lanes* products  # bundle x entry
 
 
 cdef struct Chain:
     Data data
-    SecondLevel level
+    SecondLevel level  # the population's coefficients, and the units' deviations from them
     Covariance errors, intercepts, slopes
-    Stream* stream  # for the shared draws
-    Blocks units, runs  # they share the other streams
+    Stream* stream  # for draws outside the parallel passes
+    Blocks units, segments  # for passes in each order. They share the remaining streams
     Batches batches  # of bundles, for the units' covariances
-    lanes* utility  # step x store
-    int error_updates, moved_stores
-    bint relaxed
+    lanes* utility  # state: step x store
     const int64_t* unit_at  # bundle x lane, or -1
-    const int32_t* scale_of  # random coefficient -> the selection equation that scales it, or -1
+    const int32_t* scale_of  # by random coefficient: the equation whose error sd divides it, or -1
 
-    # Made anew in each sweep.
-    lanes* filed  # group x width
-    double* mean_index  # by store
-    double* error_precision
-    double* entry_weight
-    double* pattern_precision  # pattern x place x place
-    double* pattern_whitener  # pattern x place x place: the inverse of the covariance's root
-    double* pattern_rows  # pattern x equation x equation: rows with the pattern's scatter
+    # The sweep plan (mktbayes/tobit/_sampler/sweep_plan.py).
+    bint overrelax
+    int moved_stores, error_updates
+
+    # Derived from the state, and rebuilt in each sweep.
+    lanes* grouped  # group x width: the residuals and utilities, by pattern
+    double* mean_index  # by store: the mean of its selection equation's linear predictor
+    double* error_precision  # equation x equation
+    double* entry_weight  # by entry: the value of its element of `error_precision`
+    double* pattern_precision  # pattern x position x position: of the observed errors
+    double* pattern_whitener  # likewise: the inverse of their covariance's Cholesky factor
+    double* pattern_rows  # pattern x equation x equation: rows with its residuals' scatter matrix
     double* work
     double* pattern_work
 
@@ -75,22 +95,24 @@ cdef struct Chain:
 
 
 cdef inline Py_ssize_t visits_in(const Data* data, Py_ssize_t step) noexcept nogil:
-    return data.first_slot[step + 1] - data.first_slot[step]
+    """The step's number of outcome rows."""
+    return data.first_outcome_row[step + 1] - data.first_outcome_row[step]
 
 
 cdef inline Operand selection_rows(const Data* data, Py_ssize_t step) noexcept nogil:
-    """store x term."""
+    """The step's selection design: store x term."""
     cdef Py_ssize_t terms = data.selection_terms
     return plain(data.selection_design + step * terms, data.steps * terms)
 
 
-cdef struct Lookup:
-    # A place in memory for each lane.
+cdef struct LanePointers:
+    # One address for each lane.
     double* a
     double* b
     double* c
     double* d
 
 
-cdef inline lanes gather(Lookup entry, Py_ssize_t i) noexcept nogil:
-    return pack(entry.a[i], entry.b[i], entry.c[i], entry.d[i])
+cdef inline lanes gather(LanePointers pointers, Py_ssize_t i) noexcept nogil:
+    """Element i from each lane's address."""
+    return pack(pointers.a[i], pointers.b[i], pointers.c[i], pointers.d[i])

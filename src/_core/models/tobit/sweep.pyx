@@ -1,12 +1,21 @@
-"""The Gibbs sampler of the hierarchical multivariate type II Tobit.
+"""The Gibbs sampler of the hierarchical multivariate type II Tobit. `sweep` is the algorithm.
+
+The model is that of van Heerde, Gijsbrechts and Pauwels. For each occasion (a unit at a time) and
+each store:
 
     utility = selection intercept + selection terms + u       a visit when it is positive
-    outcome = outcome intercept + outcome terms + e           seen on a visit
+    outcome = outcome intercept + outcome terms + e           observed on a visit
     (u, e) ~ N(0, errors) within an occasion, over all stores
-    a unit's intercepts and slopes follow the second level (mcmc/second_level.pxd)
+    a unit's intercepts and slopes are normal around the population's (mcmc/second_level.pxd)
 
-The population's coefficients have a normal prior, and the three covariances the prior of
-mcmc/covariance.pxd. The probit is the case with no outcome equations.
+The population's coefficients have a normal prior, and the three covariances (of the errors, the
+intercepts and the slopes) the prior of mcmc/covariance.pxd. The probit is the case with no outcome
+equations.
+
+The utilities are latent, and are part of the state (Albert and Chib 1993). Missing outcomes are
+not: each step integrates them out, or imputes their errors for its own use.
+
+chain.pxi describes the data structures, and defines the terms that the other files use.
 """
 
 from libc.math cimport INFINITY, log, sqrt
@@ -21,7 +30,7 @@ from linalg.small_matrix cimport (
     add_scaled, cholesky, clear, copy, dot, invert_lower, mirror_lower, pack_lower, solve_lower,
     solve_lower_transposed,
 )
-from mcmc.blocks cimport Blocks, BundleStep, open_blocks, run_pass
+from mcmc.blocks cimport Blocks, open_blocks, run_pass
 from mcmc.chain cimport Family
 from mcmc.covariance cimport (
     Covariance, covariance_work, draw_covariance, draw_prior_scales, find_log_prior, find_precision,
@@ -46,60 +55,62 @@ from simd.special cimport factor_normal_cdf, inverse_mills_ratio, left_exponent,
 
 include "mcmc/kernel.pxi"
 include "chain.pxi"
-include "filing.pxi"
 include "patterns.pxi"
+include "residuals.pxi"
 include "utilities.pxi"
-include "stores.pxi"
-include "heckman.pxi"
-include "errors.pxi"
-include "relaxation.pxi"
-include "tabulated.pxi"
-include "whitened.pxi"
+include "store_move.pxi"
+include "heckman_likelihood.pxi"
+include "error_covariance.pxi"
+include "overrelaxation.pxi"
 include "coefficients.pxi"
+include "tabulated_likelihood.pxi"
+include "whitened_likelihood.pxi"
+include "unit_covariances.pxi"
 
 
 cdef bint sweep(void* pointer) noexcept nogil:
+    """Updates every parameter. False if a step met a bad number.
+
+    The error correlations are updated twice: a store's at a time in step 2, with its utilities
+    integrated out, and all of them in step 3, given the utilities.
+    """
     cdef Chain* chain = <Chain*>pointer
-    return (
-        file_residuals(chain)
-        and (
-            relax_stores(chain) if chain.relaxed
-            else draw_stores(chain) and draw_error_covariance(chain)
-        )
-        and draw_coefficients(chain)
-        and draw_unit_covariances(chain)
-    )
+
+    # 1. The residuals at the current coefficients, by missingness pattern (residuals.pxi).
+    if not compute_residuals(chain):
+        return False
+
+    if chain.overrelax:
+        # 2 and 3 together, for a probit with no missing rows (overrelaxation.pxi).
+        if not overrelax_utilities_and_correlations(chain):
+            return False
+    else:
+        # 2. For each store, a Metropolis step on its intercepts and its error covariances
+        #    (store_move.pxi), and then its utilities from truncated normals (utilities.pxi).
+        if not draw_stores_and_utilities(chain):
+            return False
+        # 3. The error covariance matrix, given the residuals (error_covariance.pxi).
+        if not draw_error_covariance(chain):
+            return False
+
+    # 4. The population's coefficients, and then each unit's (coefficients.pxi).
+    if not draw_coefficients(chain):
+        return False
+
+    # 5. The covariances of the intercepts and of the slopes across units (unit_covariances.pxi).
+    return draw_unit_covariances(chain)
 
 
 cdef bint resume(void* pointer) noexcept nogil:
+    """Rebuilds the factors and inverses that a sweep expects but the state does not store."""
     cdef Chain* chain = <Chain*>pointer
-    if not tabulate_patterns(chain):
+    if not factor_patterns(chain):
         return fail(&chain.failure, "inverting the error covariance")
     return invert_unit_covariances(chain)
 
 
-cdef bint draw_unit_covariances(Chain* chain) noexcept nogil:
-    cdef Batches* batches = &chain.batches
-    if not draw_unit_covariance(
-        chain.stream, &chain.level, batches, &chain.intercepts, 0, chain.work
-    ):
-        return fail(&chain.failure, "drawing the covariance of the intercepts")
-    if not draw_unit_covariance(
-        chain.stream, &chain.level, batches, &chain.slopes, chain.intercepts.size, chain.work
-    ):
-        return fail(&chain.failure, "drawing the covariance of the slopes")
-    return invert_unit_covariances(chain)
-
-
-cdef bint invert_unit_covariances(Chain* chain) noexcept nogil:
-    return (
-        set_unit_precision(&chain.level, &chain.intercepts, 0, chain.work)
-        and set_unit_precision(&chain.level, &chain.slopes, chain.intercepts.size, chain.work)
-    ) or fail(&chain.failure, "inverting the covariances of the units")
-
-
 cdef void report_population(void* pointer, double* out) noexcept nogil:
-    """The coefficients, then the lower triangles of the three covariances."""
+    """One draw: the coefficients, then the lower triangles of the three covariances."""
     cdef Chain* chain = <Chain*>pointer
     copy(out, chain.level.population, chain.level.n_population)
     out = pack_lower(out + chain.level.n_population, chain.errors.value, chain.errors.size)
@@ -108,7 +119,11 @@ cdef void report_population(void* pointer, double* out) noexcept nogil:
 
 
 cdef void report_units(void* pointer, double* out) noexcept nogil:
-    """unit x random coefficient. Rescaled here, because running means cannot be afterwards."""
+    """One draw of the units' coefficients. out: unit x random coefficient.
+
+    A selection coefficient under "rescale" is divided by its error's sd here, draw by draw, because
+    the running means and sds of these values could not be rescaled afterwards.
+    """
     cdef Chain* chain = <Chain*>pointer
     cdef Py_ssize_t random = chain.level.n_random, bundle, lane, unit, j
     cdef lanes* coef = chain.units.scratch
@@ -126,45 +141,49 @@ cdef void report_units(void* pointer, double* out) noexcept nogil:
 
 
 cdef Data open_data(layout, Py_ssize_t n_coef) except *:
+    """Takes checked pointers into a Layout (mktbayes/tobit/_sampler/layout.py)."""
     cdef Data data
-    designs, filing, tabulated = layout.designs, layout.filing, layout.tabulated
-    cdef Py_ssize_t steps = len(layout.side), slots = len(layout.outcome)
-    data.steps, data.stores = layout.side.shape[:2]
-    data.patterns, data.equations = filing.equation_at.shape
+    designs, grouping, tabulated = layout.designs, layout.grouping, layout.tabulated
+    cdef Py_ssize_t steps = len(layout.sign), outcome_rows = len(layout.outcome)
+    data.steps, data.stores = layout.sign.shape[:2]
+    data.patterns, data.equations = grouping.equation_at.shape
     data.first_step = as_int64(layout.first_step, len(layout.unit_at) + 1)
-    data.first_slot = as_int64(layout.first_slot, steps + 1)
-    data.side = as_lanes(layout.side, steps * data.stores)
-    data.outcome = as_lanes(layout.outcome, slots)
+    data.first_outcome_row = as_int64(layout.first_outcome_row, steps + 1)
+    data.sign = as_lanes(layout.sign, steps * data.stores)
+    data.outcome = as_lanes(layout.outcome, outcome_rows)
     data.pattern = as_int32(layout.pattern, steps * LANES)
 
     data.selection_terms = designs.selection.shape[2]
     data.outcome_columns = designs.outcome.shape[1]
-    data.borrows = designs.borrows
-    data.columns = (1 + data.borrows) * (data.stores + data.selection_terms) + data.outcome_columns
+    data.shares_design = designs.shares_design
+    data.columns = (
+        (1 + data.shares_design) * (data.stores + data.selection_terms) + data.outcome_columns
+    )
     data.selection_design = as_lanes(designs.selection, steps * data.stores * data.selection_terms)
-    data.outcome_design = as_lanes(designs.outcome, slots * data.outcome_columns)
-    data.store_at = as_int32(designs.store_at, slots * LANES)
+    data.outcome_design = as_lanes(designs.outcome, outcome_rows * data.outcome_columns)
+    data.store_at = as_int32(designs.store_at, outcome_rows * LANES)
     data.column_of = as_int32(designs.column_of, n_coef)
     data.factor = as_doubles(designs.factor, n_coef)
 
-    data.width = filing.width
-    data.streaming = len(filing.side) * data.width > CACHED_LANES
-    data.filed_at = as_int64(filing.filed_at, steps * LANES)
-    data.filed_side = as_lanes(filing.side, filing.first_group[data.patterns] * data.stores)
-    data.equation_at = as_int32(filing.equation_at, data.patterns * data.equations)
-    data.pattern_count = as_int64(filing.pattern_count, data.patterns)
-    data.first_group = as_int64(filing.first_group, data.patterns + 1)
-    data.run_pattern = as_int64(filing.run_pattern, len(filing.run_pattern))
-    data.run_start = as_int64(filing.run_start, len(filing.run_pattern) + 1)
+    data.width = grouping.width
+    data.prefetch = len(grouping.sign) * data.width > CACHED_LANES
+    data.grouped_at = as_int64(grouping.grouped_at, steps * LANES)
+    data.grouped_sign = as_lanes(grouping.sign, grouping.first_group[data.patterns] * data.stores)
+    data.equation_at = as_int32(grouping.equation_at, data.patterns * data.equations)
+    data.pattern_count = as_int64(grouping.pattern_count, data.patterns)
+    data.first_group = as_int64(grouping.first_group, data.patterns + 1)
+    data.segment_pattern = as_int64(grouping.segment_pattern, len(grouping.segment_pattern))
+    data.segment_start = as_int64(grouping.segment_start, len(grouping.segment_pattern) + 1)
 
-    data.entries = len(tabulated.entry_pair)
+    data.entries = len(tabulated.entry_element)
     data.first_entry = as_int64(tabulated.first_entry, len(tabulated.first_entry))
-    data.entry_pair = as_int64(tabulated.entry_pair, data.entries)
+    data.entry_element = as_int64(tabulated.entry_element, data.entries)
     data.products = as_lanes(tabulated.products, len(layout.unit_at) * data.entries)
     return data
 
 
 cdef class Kernel(_ChainKernel):
+    """One chain, bound to a TobitSampler and to the arrays of its state."""
     cdef Chain chain
 
     def __cinit__(self, sampler, state, record, int threads):
@@ -182,10 +201,10 @@ cdef class Kernel(_ChainKernel):
             chain.intercepts.size + chain.slopes.size, self.owner,
         )
         chain.stream = as_streams(state["streams"], len(layout.first_bundle))
-        chain.utility = as_lanes(state["utility"], len(layout.side) * data.stores)
+        chain.utility = as_lanes(state["utility"], len(layout.sign) * data.stores)
         chain.unit_at = as_int64(layout.unit_at, chain.level.n_bundles * LANES)
         chain.scale_of = as_int32(sampler.scale_of, chain.level.n_random)
-        chain.relaxed, chain.moved_stores, chain.error_updates = sampler.effort
+        chain.overrelax, chain.moved_stores, chain.error_updates = sampler.effort
         self.allocate(layout, threads)
         cdef Family family = Family(
             chain, resume, sweep, report_population, report_units,
@@ -196,6 +215,7 @@ cdef class Kernel(_ChainKernel):
         self.attach(family, &chain.failure, record, layout.unit_at.ravel())
 
     cdef allocate(self, layout, int threads):
+        """Allocates all the workspace, so that a sweep allocates nothing."""
         cdef Chain* chain = &self.chain
         cdef Data* data = &chain.data
         cdef Py_ssize_t area = data.equations * data.equations, random = chain.level.n_random
@@ -205,9 +225,9 @@ cdef class Kernel(_ChainKernel):
             layout.first_bundle, chain.stream + 1, threads, max(sums, 2 * data.stores),
             coefficient_work(chain), self.owner,
         )
-        chain.runs = open_blocks(
-            layout.filing.first_run, chain.stream + 1, threads,
-            max(quadratic_size(move_size(data)), area),
+        chain.segments = open_blocks(
+            layout.grouping.first_segment, chain.stream + 1, threads,
+            max(quadratic_size(move_dimension(data)), area),
             max(
                 max(utility_work(chain), heckman_work(chain)),
                 max(scatter_work(chain), tabulated_work(chain)),
@@ -215,8 +235,8 @@ cdef class Kernel(_ChainKernel):
             self.owner,
         )
         chain.batches = open_batches(layout.batches, random, chain.units.threads, self.owner)
-        # Empty lanes read a spare group of zeros.
-        chain.filed = new_lanes(self.owner, (data.first_group[data.patterns] + 1) * data.width)
+        # The extra group stays zero. Lanes without an occasion read from it.
+        chain.grouped = new_lanes(self.owner, (data.first_group[data.patterns] + 1) * data.width)
         chain.mean_index = new_doubles(self.owner, data.stores)
         chain.error_precision = new_doubles(self.owner, area)
         chain.entry_weight = new_doubles(self.owner, data.entries)
@@ -225,10 +245,10 @@ cdef class Kernel(_ChainKernel):
         chain.pattern_rows = new_doubles(self.owner, data.patterns * area)
         chain.pattern_work = new_doubles(self.owner, pattern_work(chain))
         chain.work = new_doubles(
-            self.owner,
-            max(move_work(chain), error_work(chain), sums, unit_work),
+            self.owner, max(move_work(chain), error_work(chain), sums, unit_work)
         )
 
 
 cdef inline Py_ssize_t triangle(Py_ssize_t size) noexcept nogil:
+    """The number of elements in a lower triangle."""
     return size * (size + 1) // 2

@@ -1,10 +1,17 @@
-# The visit utilities, given everything else, with the unseen outcomes integrated out.
+# Step 2, second part: the visit utilities, given the parameters and the observed outcomes.
+#
+# Given an occasion's other observed errors, a store's utility is normal, truncated to be positive
+# on a visit and negative otherwise. The stores are drawn one at a time (Geweke 1991; McCulloch and
+# Rossi 1994), by inversion (rng/truncated.pxd). The conditional mean and variance come from the
+# pattern's precision, so the missing outcomes are integrated out.
 
-cdef struct Redraw:
+cdef struct UtilityDraw:
     Chain* chain
-    Py_ssize_t first, count  # of the stores, which wrap around
-    const double* shift  # by equation: how far its intercept has moved since the filing, or NULL
-    bint reflected  # if so, the pass also sums the one store's products with all the residuals
+    Py_ssize_t first, count  # the stores to draw: `count` from `first` on, wrapping around
+    const double* shift  # by equation: a change in its intercept that the residuals lack, or NULL
+    # Whether to over-relax one store in place of drawing it. The pass then also sums that store's
+    # row of the residuals' scatter matrix.
+    bint overrelax
 
 
 cdef Py_ssize_t utility_work(const Chain* chain) noexcept nogil:
@@ -14,105 +21,114 @@ cdef Py_ssize_t utility_work(const Chain* chain) noexcept nogil:
 cdef void draw_utilities(
     Chain* chain, Py_ssize_t first, Py_ssize_t count, const double* shift
 ) noexcept nogil:
-    cdef Redraw redraw = Redraw(chain, first, count, shift, False)
+    """Takes `shift` off the residuals, and draws the utilities of `count` stores."""
+    cdef UtilityDraw draw = UtilityDraw(chain, first, count, shift, False)
     if count:
-        run_pass(&chain.runs, draw_run_utilities, &redraw, 0)
+        run_pass(&chain.segments, draw_segment_utilities, &draw, 0)
 
 
-cdef int draw_run_utilities(
-    void* context, Py_ssize_t run, Stream* stream, lanes* sums, lanes* work
+cdef int draw_segment_utilities(
+    void* context, Py_ssize_t segment, Stream* stream, lanes* sums, lanes* work
 ) noexcept nogil:
-    cdef const Redraw* redraw = <Redraw*>context
-    cdef Chain* chain = redraw.chain
+    cdef const UtilityDraw* draw = <UtilityDraw*>context
+    cdef Chain* chain = draw.chain
     cdef const Data* data = &chain.data
-    cdef Py_ssize_t size = data.equations, p = data.run_pattern[run], used = places_used(data, p)
-    cdef Py_ssize_t group = data.run_start[run], count, turn, s, j
+    cdef Py_ssize_t size = data.equations, p = data.segment_pattern[segment]
+    cdef Py_ssize_t used = positions_used(data, p)
+    cdef Py_ssize_t group = data.segment_start[segment], count, k, s, j
     cdef const int32_t* equation = data.equation_at + p * size
     cdef const double* precision
-    # The next chunk is asked for a part at a time, while this one's draws are made.
-    cdef Py_ssize_t share = CHUNK * data.width // redraw.count * data.streaming
+    # Part of the next chunk is prefetched during each store's draws.
+    cdef Py_ssize_t prefetch_size = CHUNK * data.width // draw.count * data.prefetch
     cdef const lanes* ahead
     cdef const lanes* residual
     cdef lanes* weights
     cdef double sd
-    # For each store: the weights that give its error's surprise in sd, and then that sd.
-    for turn in range(redraw.count):
-        s = (redraw.first + turn) % data.stores
+    # For each store: the weights that turn the residuals into (its error - its conditional mean)
+    # / its conditional sd, and then that sd.
+    for k in range(draw.count):
+        s = (draw.first + k) % data.stores
         if equation[s] >= 0:
             precision = chain.pattern_precision + (p * size + s) * size
-            weights, sd = work + turn * (size + 1), 1 / sqrt(precision[s])
+            weights, sd = work + k * (size + 1), 1 / sqrt(precision[s])
             for j in range(used):
                 weights[j] = splat(precision[j] * sd)
             weights[used] = splat(sd)
 
-    while group < data.run_start[run + 1]:
-        count = min(CHUNK, data.run_start[run + 1] - group)
-        ahead = chain.filed + (group + count) * data.width
-        for j in range(used if redraw.shift else 0):
-            if equation[j] >= 0 and redraw.shift[equation[j]]:
-                shift_place(chain, group, count, j, redraw.shift[equation[j]])
-        for turn in range(redraw.count):
-            s = (redraw.first + turn) % data.stores
-            ahead = prefetch_range(ahead, share)
+    while group < data.segment_start[segment + 1]:
+        count = min(CHUNK, data.segment_start[segment + 1] - group)
+        ahead = chain.grouped + (group + count) * data.width
+        for j in range(used if draw.shift else 0):
+            if equation[j] >= 0 and draw.shift[equation[j]]:
+                shift_residuals(chain, group, count, j, draw.shift[equation[j]])
+        for k in range(draw.count):
+            s = (draw.first + k) % data.stores
+            ahead = prefetch_range(ahead, prefetch_size)
             if equation[s] >= 0:
                 draw_store_utilities(
-                    redraw, stream, group, count, s, work + turn * (size + 1), used,
+                    draw, stream, group, count, s, work + k * (size + 1), used,
                     work + data.stores * (size + 1),
                 )
-        if redraw.reflected:
-            residual = chain.filed + group * data.width + 1
+        if draw.overrelax:
+            residual = chain.grouped + group * data.width + 1
             product(
-                ADD, sums, 1, transposed(residual, data.width), residual + redraw.first,
+                ADD, sums, 1, transposed(residual, data.width), residual + draw.first,
                 data.width, used, 1, count,
             )
         group += count
     return 0
 
 
-cdef inline void shift_place(
-    Chain* chain, Py_ssize_t group, Py_ssize_t count, Py_ssize_t place, double shift
+cdef inline void shift_residuals(
+    Chain* chain, Py_ssize_t group, Py_ssize_t count, Py_ssize_t position, double shift
 ) noexcept nogil:
+    """Takes `shift` off one residual. The constant in row[0] is zero in empty lanes."""
     cdef lanes* row
     cdef Py_ssize_t i
     for i in range(group, group + count):
-        row = chain.filed + i * chain.data.width
-        row[1 + place] -= row[0] * shift
+        row = chain.grouped + i * chain.data.width
+        row[1 + position] -= row[0] * shift
 
 
-cdef inline void forget_utilities(
+cdef inline void zero_utilities(
     Chain* chain, Py_ssize_t group, Py_ssize_t count, Py_ssize_t store
 ) noexcept nogil:
-    """Puts them at zero, the threshold of a visit."""
+    """Sets a store's utilities to zero, the threshold of a visit, and its residuals to match."""
     cdef Py_ssize_t size = chain.data.equations, i
     cdef lanes* residual
     for i in range(group, group + count):
-        residual = chain.filed + i * chain.data.width + 1 + store
+        residual = chain.grouped + i * chain.data.width + 1 + store
         residual[0] -= residual[size]
         residual[size] = splat(0.0)
 
 
 cdef inline void draw_store_utilities(
-    const Redraw* redraw, Stream* stream, Py_ssize_t group, Py_ssize_t count, Py_ssize_t store,
+    const UtilityDraw* draw, Stream* stream, Py_ssize_t group, Py_ssize_t count, Py_ssize_t store,
     const lanes* weights, Py_ssize_t used, lanes* work,
 ) noexcept nogil:
-    cdef Chain* chain = redraw.chain
+    """Draws one store's utilities in `count` groups, and updates its residuals.
+
+    With the utility at zero, the standardised error times the sign is the lower `bound` of a
+    standard normal. That normal's `excess` over the bound is |utility| in conditional sds.
+    """
+    cdef Chain* chain = draw.chain
     cdef Py_ssize_t stores = chain.data.stores, width = chain.data.width, i
-    cdef lanes* residual = chain.filed + group * width + 1
+    cdef lanes* residual = chain.grouped + group * width + 1
     cdef lanes* utility = residual + chain.data.equations
-    cdef const lanes* side = chain.data.filed_side + group * stores + store
-    cdef lanes* start = work
+    cdef const lanes* sign = chain.data.grouped_sign + group * stores + store
+    cdef lanes* bound = work
     cdef lanes* excess = work + CHUNK
-    cdef lanes sharpness = splat(1.0) / weights[used]
-    for i in range(count if redraw.reflected else 0):
-        excess[i] = abs_lanes(utility[i * width + store]) * sharpness
-    forget_utilities(chain, group, count, store)
-    product(SET, start, 1, plain(residual, width), weights, 1, count, 1, used)
+    cdef lanes inverse_sd = splat(1.0) / weights[used]
+    for i in range(count if draw.overrelax else 0):
+        excess[i] = abs_lanes(utility[i * width + store]) * inverse_sd
+    zero_utilities(chain, group, count, store)
+    product(SET, bound, 1, plain(residual, width), weights, 1, count, 1, used)
     for i in range(count):
-        start[i] *= side[i * stores]
-    if redraw.reflected:
-        overrelax_excess(stream, start, excess, excess + CHUNK, count)
+        bound[i] *= sign[i * stores]
+    if draw.overrelax:
+        overrelax_excess(stream, bound, excess, excess + CHUNK, count)
     else:
-        draw_excess(stream, start, excess, excess + CHUNK, count)
+        draw_excess(stream, bound, excess, excess + CHUNK, count)
     for i in range(count):
-        utility[i * width + store] = side[i * stores] * weights[used] * excess[i]
+        utility[i * width + store] = sign[i * stores] * weights[used] * excess[i]
         residual[i * width + store] += utility[i * width + store]

@@ -1,8 +1,13 @@
-"""Each unit's cross-products of the designs, made once so that no sweep has to make them.
+"""Each unit's cross-products of the designs, computed once so that no sweep has to compute them.
 
-A *cell* is a coefficient's column in one equation. Two coefficients' precision is a sum over pairs
-of their cells: the cells' product, times an element of the errors' precision. Pairs that share that
-element make one *entry*.
+The precision of a unit's coefficients is the sum of X'KX over its occasions, where X is the design
+(equation x coefficient) and K is the error precision. Only K changes between sweeps. Two terms:
+
+- A *cell* is an element of X that is not always zero: one coefficient in one equation.
+- An *entry* is the sum, over a unit's occasions, of all products of two cells that belong to one
+  pair of coefficients and are multiplied by the same element of K.
+
+_core/models/tobit/tabulated_likelihood.pxi multiplies the entries by K and adds them up.
 """
 
 from itertools import pairwise
@@ -18,70 +23,74 @@ from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._sampler.coefficients import Coefficients
 from mktbayes.tobit._sampler.designs import Designs
 
-# They are not made if they would be more than this many times the size of the unshared designs.
-MOST_GROWTH = 4
-# Tables need the unseen errors filled in, which slows a chain whose errors are strongly tied. With
-# fewer coefficients than this, they save too little to make up for that.
-FEWEST_COEFFICIENTS = 28
+# The table may be at most this many times the size of the two designs with no columns shared.
+MAX_SIZE_RATIO = 4
+# A table needs the missing errors imputed, which slows a chain whose errors are strongly
+# correlated. With fewer coefficients than this, it saves too little time to make up for that.
+MIN_COEFFICIENTS = 28
 
 
 class Tabulated(NamedTuple):
-    """See `Data` in _core/models/tobit/chain.pxi."""
+    """`Data` in _core/models/tobit/chain.pxi gives each field's shape and meaning."""
 
     first_entry: Ints
-    entry_pair: Ints
+    entry_element: Ints
     products: Floats
 
 
 class Entries(NamedTuple):
+    """Which products of cells make up each entry. It is the same for every unit."""
+
     equation: Ints  # by cell
     coef: Ints  # by cell
-    cell_pairs: Ints  # as one * cells + other, entry by entry
+    cell_pairs: Ints  # each as left * n_cells + right, sorted by entry
     first_cell_pair: Ints  # by entry
-    first_entry: Ints
-    entry_pair: Ints
+    first_entry: Ints  # by pair of coefficients, as a lower triangle
+    entry_element: Ints  # by entry: its element of K, as row * n_equations + column
 
 
 UNTABULATED = Tabulated(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros((0, LANES)))
 
 
-def tables_pay(side: Floats, n_coef: int, outcome: bool) -> bool:
-    unseen = outcome or (np.count_nonzero(side, axis=1) % side.shape[1]).any()
-    return n_coef >= FEWEST_COEFFICIENTS or not unseen
+def worth_tabulating(sign: Floats, n_coef: int, outcome: bool) -> bool:
+    """Yes if the coefficients are many, or if there are no missing errors to impute."""
+    any_missing = outcome or (np.count_nonzero(sign, axis=1) % sign.shape[1]).any()
+    return n_coef >= MIN_COEFFICIENTS or not any_missing
 
 
 def list_entries(
-    seen: Observations, coefficients: Coefficients, first_step: Ints, first_slot: Ints
+    data: Observations, coefficients: Coefficients, first_step: Ints, first_outcome_row: Ints
 ) -> Entries | None:
-    """Or None, if there is no room."""
-    equation, coef = _list_cells(seen, coefficients)
-    stores, equations, outcomes = len(seen.stores), equation.max() + 1, coefficients.outcome.sum()
-    size = first_step[-1] * stores * (1 + len(seen.selection.names)) + first_slot[-1] * outcomes
-    room = MOST_GROWTH * size / (len(first_step) - 1)
-    if len(coef) ** 2 / 4 > room:  # entries are at least that many
+    """The table's entries, or None if it would be too large."""
+    equation, coef = _list_cells(data, coefficients)
+    stores, equations = len(data.stores), equation.max() + 1
+    selection_size = first_step[-1] * stores * (1 + len(data.selection.names))
+    design_size = selection_size + first_outcome_row[-1] * coefficients.outcome.sum()
+    max_entries = MAX_SIZE_RATIO * design_size / (len(first_step) - 1)
+    if len(coef) ** 2 / 4 > max_entries:  # a lower bound on the number of entries
         return None
-    one, other = np.nonzero(coef[:, None] >= coef)
-    pair = np.sort([equation[one], equation[other]], axis=0).T @ [equations, 1]
-    key = (triangle(coef[one]) + coef[other]) * equations**2 + pair
+    left, right = np.nonzero(coef[:, None] >= coef)
+    element = np.sort([equation[left], equation[right]], axis=0).T @ [equations, 1]
+    key = (triangle(coef[left]) + coef[right]) * equations**2 + element
     order = np.argsort(key, kind="stable")
     keys, firsts = np.unique(key[order], return_index=True)
-    if len(keys) > room:
+    if len(keys) > max_entries:
         return None
-    target, entry_pair = np.divmod(keys, equations**2)
-    first_entry = np.searchsorted(target, np.arange(triangle(len(coefficients.names)) + 1))
+    coef_pair, entry_element = np.divmod(keys, equations**2)
+    first_entry = np.searchsorted(coef_pair, np.arange(triangle(len(coefficients.names)) + 1))
     return Entries(
-        equation, coef, (one * len(coef) + other)[order], firsts, first_entry.astype(np.int64),
-        entry_pair.astype(np.int64),
+        equation, coef, (left * len(coef) + right)[order], firsts, first_entry.astype(np.int64),
+        entry_element.astype(np.int64),
     )  # fmt: skip
 
 
-def _list_cells(seen: Observations, coefficients: Coefficients) -> tuple[Ints, Ints]:
-    """Each one's equation and coefficient.
+def _list_cells(data: Observations, coefficients: Coefficients) -> tuple[Ints, Ints]:
+    """Each cell's equation and coefficient.
 
-    A term such as price:C(store) is zero in all stores but one, and has no cells there.
+    A term such as price:C(store) is zero in all stores but one, and has no cells in the others.
     """
-    stores, used = len(seen.stores), []
-    for design, store_of in [(seen.selection, seen.store), (seen.outcome, seen.store[seen.visit])]:
+    stores, used = len(data.stores), []
+    for design, store_of in [(data.selection, data.store), (data.outcome, data.store[data.visit])]:
         if design is not None:
             filled = design.values != 0
             terms = [filled[store_of == store].any(axis=0) for store in range(stores)]
@@ -91,27 +100,30 @@ def _list_cells(seen: Observations, coefficients: Coefficients) -> tuple[Ints, I
 
 
 def tabulate(
-    entries: Entries, designs: Designs, side: Floats, first_step: Ints, first_slot: Ints
+    entries: Entries, designs: Designs, sign: Floats, first_step: Ints, first_outcome_row: Ints
 ) -> Tabulated:
-    """The outcome equation must borrow, if there is one."""
+    """Computes every unit's entries. An outcome equation must share the selection design."""
     stores, _, terms, _ = designs.selection.shape
     width = 1 + terms + designs.outcome.shape[1]
-    # A cell's place in its equation's row: the constant, the selection's terms, the outcome's own.
+    # Each equation's row holds the constant, the selection terms, then the unshared outcome terms.
     column = designs.column_of[entries.coef] - entries.equation // stores * (stores + terms)
-    place = entries.equation * width + np.maximum(column - stores + 1, 0)
-    products = zero_lanes((len(first_step) - 1, len(entries.entry_pair)))
-    step_of_slot = np.repeat(np.arange(len(side)), np.diff(first_slot))
+    position = entries.equation * width + np.maximum(column - stores + 1, 0)
+    products = zero_lanes((len(first_step) - 1, len(entries.entry_element)))
+    step_of_row = np.repeat(np.arange(len(sign)), np.diff(first_outcome_row))
     for bundle, (start, end) in enumerate(pairwise(first_step)):
+        # lane x step x equation x column
         rows = np.zeros((LANES, end - start, entries.equation.max() + 1, width))
-        rows[:, :, :stores, 0] = np.abs(side[start:end]).transpose(2, 0, 1)
+        rows[:, :, :stores, 0] = np.abs(sign[start:end]).transpose(2, 0, 1)
         rows[:, :, :stores, 1 : 1 + terms] = designs.selection[:, start:end].transpose(3, 1, 0, 2)
-        slot, lane = np.nonzero(designs.store_at[first_slot[start] : first_slot[end]] < stores)
-        slot += first_slot[start]
-        step, store = step_of_slot[slot] - start, designs.store_at[slot, lane]
+        outcome_row, lane = np.nonzero(
+            designs.store_at[first_outcome_row[start] : first_outcome_row[end]] < stores
+        )
+        outcome_row += first_outcome_row[start]
+        step, store = step_of_row[outcome_row] - start, designs.store_at[outcome_row, lane]
         rows[lane, step, stores + store] = rows[lane, step, store]
-        rows[lane, step, stores + store, 1 + terms :] = designs.outcome[slot, :, lane]
-        cells = rows.reshape(LANES, end - start, -1).take(place, axis=2)
+        rows[lane, step, stores + store, 1 + terms :] = designs.outcome[outcome_row, :, lane]
+        cells = rows.reshape(LANES, end - start, -1).take(position, axis=2)
         cells *= designs.factor[entries.coef]
         gram = (cells.swapaxes(1, 2) @ cells).reshape(LANES, -1).take(entries.cell_pairs, axis=1)
         products[bundle] = np.add.reduceat(gram, entries.first_cell_pair, axis=1).T
-    return Tabulated(entries.first_entry, entries.entry_pair, products)
+    return Tabulated(entries.first_entry, entries.entry_element, products)

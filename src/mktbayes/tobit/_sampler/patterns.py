@@ -1,7 +1,8 @@
-"""The occasions in a second order: by pattern, the set of equations that they observe.
+"""The occasions in a second order: grouped by missingness pattern, the equations that they observe.
 
-Four occasions of one pattern make a *group*, one to a lane. A pattern's groups are cut into *runs*,
-and runs form blocks, as many as the units do, whose streams they share.
+Occasions of one pattern share an error covariance matrix. Four of them make a *group*, one to a
+lane. A pattern's groups are cut into *segments*, which are the pieces of work in a parallel pass.
+Segments form as many blocks as the units do, and use the same random streams.
 """
 
 from typing import NamedTuple
@@ -12,42 +13,54 @@ from mktbayes._core import LANES, zero_lanes
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.sampling import rank_within, starts
 
-GROUPS_A_RUN = 1024
+GROUPS_PER_SEGMENT = 1024
 
 
-class Filing(NamedTuple):
-    """See `Data` in _core/models/tobit/chain.pxi."""
+class Grouping(NamedTuple):
+    """`Data` in _core/models/tobit/chain.pxi gives each field's shape and meaning."""
 
     width: int
-    filed_at: Ints
-    side: Floats
+    grouped_at: Ints
+    sign: Floats  # `grouped_sign` there
     equation_at: Ints
     pattern_count: Ints
     first_group: Ints
-    run_pattern: Ints
-    run_start: Ints
-    first_run: Ints
+    segment_pattern: Ints
+    segment_start: Ints
+    first_segment: Ints  # by block
 
 
-def file_by_pattern(pattern: Ints, side: Floats, equation_at: Ints, blocks: int) -> Filing:
-    """`pattern` is step x lane, with zero for an empty lane."""
+def group_by_pattern(pattern: Ints, sign: Floats, equation_at: Ints, blocks: int) -> Grouping:
+    """Gives each occasion a group and a lane. `pattern` is step x lane, 0 in an empty lane."""
     step, lane = np.nonzero(pattern)
-    own = pattern[step, lane]
-    count = np.bincount(own, minlength=len(equation_at)).astype(np.int64)
+    occasion_pattern = pattern[step, lane]
+    count = np.bincount(occasion_pattern, minlength=len(equation_at)).astype(np.int64)
     first_group = starts(-(-count // LANES))
-    group, place = np.divmod(first_group[own] * LANES + rank_within(own), LANES)
-    width = 1 + equation_at.shape[1] + side.shape[1]
-    filed_at = np.full(pattern.shape, first_group[-1] * width * LANES, np.int64)
-    filed_at[step, lane] = group * width * LANES + place
-    filed_side = zero_lanes((first_group[-1], side.shape[1]))
-    filed_side[group, :, place] = side[step, :, lane]
+    group, grouped_lane = np.divmod(
+        first_group[occasion_pattern] * LANES + rank_within(occasion_pattern), LANES
+    )
+    width = 1 + equation_at.shape[1] + sign.shape[1]
+    # Empty lanes point to a spare group of zeros, after the last.
+    grouped_at = np.full(pattern.shape, first_group[-1] * width * LANES, np.int64)
+    grouped_at[step, lane] = group * width * LANES + grouped_lane
+    grouped_sign = zero_lanes((first_group[-1], sign.shape[1]))
+    grouped_sign[group, :, grouped_lane] = sign[step, :, lane]
 
-    runs = -(-np.diff(first_group) // GROUPS_A_RUN)
-    run_pattern = np.repeat(np.arange(len(runs), dtype=np.int64), runs)
-    share = np.diff(first_group)[run_pattern] * rank_within(run_pattern) // runs[run_pattern]
-    run_start = np.append(first_group[run_pattern] + share, first_group[-1])
-    first_run = np.searchsorted(run_start, np.linspace(0, first_group[-1], blocks + 1))
-    return Filing(
-        width, filed_at, filed_side, equation_at, count, first_group, run_pattern, run_start,
-        first_run.astype(np.int64),
-    )  # fmt: skip
+    # Each pattern's groups are divided about equally among its segments.
+    groups = np.diff(first_group)
+    segments = -(-groups // GROUPS_PER_SEGMENT)
+    segment_pattern = np.repeat(np.arange(len(segments), dtype=np.int64), segments)
+    offset = groups[segment_pattern] * rank_within(segment_pattern) // segments[segment_pattern]
+    segment_start = np.append(first_group[segment_pattern] + offset, first_group[-1])
+    first_segment = np.searchsorted(segment_start, np.linspace(0, first_group[-1], blocks + 1))
+    return Grouping(
+        width=width,
+        grouped_at=grouped_at,
+        sign=grouped_sign,
+        equation_at=equation_at,
+        pattern_count=count,
+        first_group=first_group,
+        segment_pattern=segment_pattern,
+        segment_start=segment_start,
+        first_segment=first_segment.astype(np.int64),
+    )

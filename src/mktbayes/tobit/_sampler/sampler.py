@@ -1,4 +1,4 @@
-"""The Tobit as the chain engine sees it: priors as arrays, first states, and the kernel."""
+"""The Tobit's `Sampler`: its priors as arrays, its starting values, and its compiled kernel."""
 
 from dataclasses import dataclass
 
@@ -23,21 +23,23 @@ from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._priors import Priors
 from mktbayes.tobit._sampler.coefficients import Coefficients
 from mktbayes.tobit._sampler.layout import Layout, lay_out
-from mktbayes.tobit._sampler.sweep_plan import Effort, choose_effort
+from mktbayes.tobit._sampler.sweep_plan import SweepPlan, plan_sweep
 
 
 @dataclass(frozen=True)
 class TobitSampler:
+    """All that a chain needs. The algorithm is `sweep` in _core/models/tobit/sweep.pyx."""
+
     layout: Layout
     coefficients: Coefficients
     units: pd.Index
-    visit_rate: Floats
-    prior_precision: Floats
+    visit_rate: Floats  # by store, kept away from 0 and 1
+    prior_precision: Floats  # of the population's coefficients
     error_prior: CovariancePrior
     intercept_prior: CovariancePrior
     slope_prior: CovariancePrior
-    scale_of: Ints
-    effort: Effort
+    scale_of: Ints  # by random coefficient: the equation whose error sd divides it, or -1
+    effort: SweepPlan
 
     @property
     def n_streams(self) -> int:
@@ -53,26 +55,34 @@ class TobitSampler:
         return len(self.units) * self.coefficients.n_random
 
     def start(self, rng: np.random.Generator) -> State:
+        """Random starting values, dispersed around each store's visit rate and the mean outcome."""
         coef = self.coefficients
-        intercepts, held = coef.n_intercepts, len(self.intercept_prior.rate)
-        # What one standard deviation of the response, for one of the term, is in the sampler.
-        size = np.where(coef.outcome, coef.response.spread, 1) / coef.to_user.spread
-        size /= coef.terms.spread
-        slopes = max(1, len(size) - intercepts)
-        index = size * rng.normal(0, np.where(coef.store >= 0, 0.5, 0.5 / np.sqrt(slopes)))
-        index[: len(self.visit_rate)] += ndtri(self.visit_rate)
-        index[len(self.visit_rate) : intercepts] += coef.response.centre * (not coef.scaled)
+        intercepts, random_intercepts = coef.n_intercepts, len(self.intercept_prior.rate)
+        # In the sampler's units, the coefficient with which one sd of the term moves the response
+        # by one sd.
+        scale = np.where(coef.outcome, coef.response.spread, 1) / coef.to_user.spread
+        scale /= coef.terms.spread
+        slopes = max(1, len(scale) - intercepts)
+        # These have their intercepts at the terms' means.
+        centred = scale * rng.normal(0, np.where(coef.store >= 0, 0.5, 0.5 / np.sqrt(slopes)))
+        centred[: len(self.visit_rate)] += ndtri(self.visit_rate)
+        centred[len(self.visit_rate) : intercepts] += coef.response.centre * (not coef.scaled)
         population = np.zeros(coef.n_population)
-        population[: len(index)] = coef.at_centre(-coef.terms.centre) @ index
-        # A slope on a term far from zero moves the level too, so it must start with less spread.
-        size *= coef.terms.spread / np.hypot(*coef.terms)
+        population[: len(centred)] = coef.at_centre(-coef.terms.centre) @ centred
+        # A slope on a term far from zero moves the level too, so its variance across units must
+        # start smaller.
+        scale *= coef.terms.spread / np.hypot(*coef.terms)
         return {
-            "utility": np.zeros_like(self.layout.side),
+            "utility": np.zeros_like(self.layout.sign),
             "population": population,
             "deviation": np.zeros((len(self.layout.unit_at), coef.n_random, _core.LANES)),
-            **start_covariance(rng, "errors", self.error_prior, size[:intercepts]),
-            **start_covariance(rng, "intercepts", self.intercept_prior, 0.5 * size[:held]),
-            **start_covariance(rng, "slopes", self.slope_prior, 0.2 * size[held : coef.n_random]),
+            **start_covariance(rng, "errors", self.error_prior, scale[:intercepts]),
+            **start_covariance(
+                rng, "intercepts", self.intercept_prior, 0.5 * scale[:random_intercepts]
+            ),
+            **start_covariance(
+                rng, "slopes", self.slope_prior, 0.2 * scale[random_intercepts : coef.n_random]
+            ),
         }
 
     def open(self, state: State, record: Record, threads: int) -> Kernel:
@@ -83,38 +93,45 @@ class TobitSampler:
 
 
 def make_sampler(
-    seen: Observations, coefficients: Coefficients, priors: Priors, rescale: bool
+    data: Observations, coefficients: Coefficients, priors: Priors, rescale: bool
 ) -> TobitSampler:
-    stores, random = len(seen.stores), coefficients.n_random
+    """Lays out the data, and turns the priors into arrays. `rescale` is the identification."""
+    stores, random = len(data.stores), coefficients.n_random
     intercepts = min(coefficients.n_intercepts, random)
-    error_cov = priors.error_cov or (LKJ(barrier=0.05) if seen.outcome else HalfT())
+    error_cov = priors.error_cov or (LKJ(barrier=0.05) if data.outcome else HalfT())
     errors = covariance_prior(error_cov, coefficients.n_intercepts)
-    # Under "rescale" one scale is still not identified. Left free, as the paper leaves it, it grows
-    # until the slopes' prior binds, and shrinks them. So only the paper's kind of prior frees it.
-    held = int(not isinstance(error_cov, InverseWishart)) if rescale else stores
-    errors.rate[:held] = 0
+    # "unit_diagonal" fixes the variance of every selection error at one. Under "rescale" one scale
+    # is still not identified. If it is left free, as in the paper, it grows until the slopes' prior
+    # binds, which shrinks them. So the first variance is fixed, except under the paper's prior.
+    n_fixed = int(not isinstance(error_cov, InverseWishart)) if rescale else stores
+    errors.rate[:n_fixed] = 0  # marks a variance as fixed (_core/mcmc/covariance.pxd)
+    # "rescale" divides a selection intercept by its store's error sd, and a slope by the first's.
     scale_of = np.where(rescale & ~coefficients.outcome, np.maximum(coefficients.store, 0), -1)
-    layout = lay_out(seen, coefficients)
+    layout = lay_out(data, coefficients)
     return TobitSampler(
         layout=layout,
         coefficients=coefficients,
-        units=seen.units,
-        visit_rate=(np.bincount(seen.store, seen.visit) + 0.5) / (np.bincount(seen.store) + 1),
+        units=data.units,
+        visit_rate=(np.bincount(data.store, data.visit) + 0.5) / (np.bincount(data.store) + 1),
         prior_precision=_prior_precision(coefficients, priors),
         error_prior=errors,
         intercept_prior=covariance_prior(priors.intercept_cov, intercepts),
         slope_prior=covariance_prior(priors.coef_cov, random - intercepts),
         scale_of=scale_of[:random].astype(np.int32),
-        effort=choose_effort(layout, len(coefficients.names), held),
+        effort=plan_sweep(layout, len(coefficients.names), n_fixed),
     )
 
 
 def _prior_precision(coefficients: Coefficients, priors: Priors) -> Floats:
-    """Independent normal priors, with the intercepts taken at the terms' means if scaled."""
+    """The precision of the population's coefficients: the means, then each moderator's effects.
+
+    The priors are independent normals. If they are scaled, that on an intercept applies where the
+    terms are at their means, which makes the precision non-diagonal.
+    """
     centred = coefficients.at_centre(coefficients.applied(coefficients.terms).centre)
     means = (
         centred / np.where(coefficients.store >= 0, priors.intercept_sd, priors.coef_sd)[:, None]
     )
-    shifts = centred[: coefficients.n_random, : coefficients.n_random] / priors.coef_sd
-    blocks = [means.T @ means] + [shifts.T @ shifts] * len(coefficients.moderator_names)
+    effects = centred[: coefficients.n_random, : coefficients.n_random] / priors.coef_sd
+    blocks = [means.T @ means] + [effects.T @ effects] * len(coefficients.moderator_names)
     return np.ascontiguousarray(block_diag(*blocks))

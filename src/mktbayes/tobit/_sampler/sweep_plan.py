@@ -1,6 +1,7 @@
-"""Which of the sweep's optional steps repay their cost on a panel.
+"""Which of the sweep's optional steps are worth their cost on a given panel.
 
-The costs are rough counts, never timings, which would vary the draws.
+The plan changes how fast a chain mixes, and never its posterior. Costs are rough operation counts.
+Timings would make the draws differ from run to run.
 """
 
 from typing import NamedTuple
@@ -9,33 +10,40 @@ import numpy as np
 
 from mktbayes.tobit._sampler.layout import Layout
 
-# Moving every store gives about four times the effective draws.
-MOST_MOVES_COST = 2  # over that of the rest of the sweep
-# A larger panel moves a few stores a sweep, at random, so that its sweeps stay short.
-MOST_MOVED_OCCASIONS = 500_000
+# Moving every store gives about four times the effective draws. The moves are made if together
+# they would cost less than this many times the rest of the sweep.
+MAX_MOVE_COST_RATIO = 2
+# A limit on occasions times moved stores. A large panel moves only a few stores in each sweep, at
+# random, so that its sweeps stay short.
+MAX_MOVED_OCCASIONS = 500_000
 
 
-class Effort(NamedTuple):
-    relaxed: bool  # _core/models/tobit/relaxation.pxi, in place of the next two
-    moved_stores: int  # _core/models/tobit/stores.pxi
-    error_updates: int  # each repeat undoes some of the drag of filling in the unseen errors
+class SweepPlan(NamedTuple):
+    """How steps 2 and 3 of the sweep are done. The files named are in _core/models/tobit/."""
+
+    overrelax: bool  # use overrelaxation.pxi, and ignore the other two fields
+    moved_stores: int  # how many stores get the Metropolis step of store_move.pxi in a sweep
+    error_updates: int  # how many times error_covariance.pxi imputes errors and draws the matrix
 
 
-def choose_effort(layout: Layout, n_coef: int, held: int) -> Effort:
-    """`held` is the number of error variances that are fixed."""
-    filing, stores = layout.filing, layout.side.shape[1]
-    patterns, equations = filing.equation_at.shape
-    whole = (filing.equation_at[1:] >= 0).all()
-    if whole and held == equations:
-        return Effort(True, 0, 1)
+def plan_sweep(layout: Layout, n_coef: int, n_fixed: int) -> SweepPlan:
+    """Chooses from the panel's shape. `n_fixed` error variances are fixed at one."""
+    grouping, stores = layout.grouping, layout.sign.shape[1]
+    patterns, equations = grouping.equation_at.shape
+    complete = (grouping.equation_at[1:] >= 0).all()
+    if complete and n_fixed == equations:
+        return SweepPlan(overrelax=True, moved_stores=0, error_updates=1)
 
-    one_update = (patterns + 2) * equations * (20 + 3 * equations)
-    one_pass = len(layout.side) * equations * (20 + n_coef + n_coef**2 / 16)
-    one_move = len(filing.side) * (30 + equations**2 / 3) + patterns * (1000 + 40 * equations**2)
+    # The costs of one update of the error covariance, of the coefficients' step, and of one move.
+    update_cost = (patterns + 2) * equations * (20 + 3 * equations)
+    coefficient_cost = len(layout.sign) * equations * (20 + n_coef + n_coef**2 / 16)
+    move_cost = len(grouping.sign) * (30 + equations**2 / 3) + patterns * (1000 + 40 * equations**2)
     moved = 0
-    if stores * one_move < MOST_MOVES_COST * (one_pass + 3 * one_update + 25_000):
-        moved = int(np.clip(MOST_MOVED_OCCASIONS // filing.pattern_count.sum(), 1, stores))
-    # Beside the moves they serve the warm-up alone: far from the mode, most moves are refused.
+    if stores * move_cost < MAX_MOVE_COST_RATIO * (coefficient_cost + 3 * update_cost + 25_000):
+        moved = int(np.clip(MAX_MOVED_OCCASIONS // grouping.pattern_count.sum(), 1, stores))
+    # Repeating the covariance update offsets the autocorrelation that imputed errors add. The
+    # repeats get a share of the sweep's cost, which is smaller if every store moves. They then help
+    # only in the warm-up, where the chain is far from the mode and most moves are rejected.
     share = 0.03 if moved == stores else 0.1
-    repeats = 1 if whole else int(np.clip(share * one_pass / one_update, 1, 30))
-    return Effort(False, moved, repeats)
+    repeats = 1 if complete else int(np.clip(share * coefficient_cost / update_cost, 1, 30))
+    return SweepPlan(overrelax=False, moved_stores=moved, error_updates=repeats)
