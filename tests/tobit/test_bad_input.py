@@ -1,3 +1,5 @@
+"""Bad tables and arguments are refused, or warned of, in words that name the fault."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -177,9 +179,9 @@ def test_weak_identification_is_warned_of(panel):
     with pytest.warns(mb.IdentificationWarning, match="far outside the unscaled prior"):
         quick(tobit("I(spend + 200) ~ price", priors=mb.tobit.Priors.paper()), panel)
     data = mb.tobit.simulate(seed=1, stores=1)[0]
-    twins = pd.concat([data, data.assign(store=1)])
+    identical_stores = pd.concat([data, data.assign(store=1)])
     model = mb.MultivariateProbit(
         "visit ~ 1", unit="household", alternative="store", time="week", random=None
     )
     with pytest.warns(mb.IdentificationWarning, match=r"near 1 or -1: error_corr\[selection:0"):
-        quick(model, twins, tune=500)
+        quick(model, identical_stores, tune=500)

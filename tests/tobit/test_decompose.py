@@ -1,3 +1,5 @@
+"""The revenue decomposition, its steady state under lags, and its waterfall chart."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from scipy.special import ndtr
 
 import mktbayes as mb
 from support.fitting import KEYS, quick, tobit
-from support.tobit_brute import errors, expectations, index
+from support.tobit_brute import error_parameters, expectations, linear_predictor
 
 VARIABLES = ["spend_variables", "visit_variables"]
 COEFFICIENTS = ["spend_coefficients", "visit_coefficients"]
@@ -19,8 +21,8 @@ LAGS = {"came": ("visit", 1), "spent": ("revenue", 2)}
 @pytest.fixture(scope="module")
 def data():
     data = mb.tobit.simulate(seed=2, households=12, weeks=40)[0]
-    own, war = data.groupby(["household", "store"]), (data.week > 20).astype(int)
-    lags = {"came": own.visit.shift(1), "spent": own.spend.shift(2)}
+    by_pair, war = data.groupby(["household", "store"]), (data.week > 20).astype(int)
+    lags = {"came": by_pair.visit.shift(1), "spent": by_pair.spend.shift(2)}
     return data.assign(war=war, price=data.price - 0.3 * war, **lags).dropna()
 
 
@@ -40,7 +42,7 @@ def lagged(data):
     return quick(model, data, tune=300)
 
 
-def state(rows):
+def pair_means(rows):
     return rows.groupby(["household", "store"], as_index=False).mean()
 
 
@@ -49,18 +51,21 @@ def by_store(values, rows):
 
 
 def test_the_parts_are_the_papers_equation_c8(fit, halves):
-    before, after = map(state, halves)
+    before, after = map(pair_means, halves)
     between, crossed = after.assign(war=0), before.assign(war=1)
-    level = [index(fit, "outcome", rows) for rows in (before, between, after, crossed)]
-    visit = [ndtr(index(fit, "selection", rows)) for rows in (before, between, after)]
-    half = errors(fit, before)[0] ** 2 / 2
-    slope, spend = visit[0] * np.exp(sum(level) / 4 + half), np.exp(level[2] + half)
+    outcome = [linear_predictor(fit, "outcome", rows) for rows in (before, between, after, crossed)]
+    visit = [ndtr(linear_predictor(fit, "selection", rows)) for rows in (before, between, after)]
+    half_variance = error_parameters(fit, before)[0] ** 2 / 2
+    slope, spend = (
+        visit[0] * np.exp(sum(outcome) / 4 + half_variance),
+        np.exp(outcome[2] + half_variance),
+    )
     wanted = {
-        "spend_variables": slope * (level[1] - level[0]),
-        "spend_coefficients": slope * (level[2] - level[1]),
+        "spend_variables": slope * (outcome[1] - outcome[0]),
+        "spend_coefficients": slope * (outcome[2] - outcome[1]),
         "visit_variables": (visit[1] - visit[0]) * spend,
         "visit_coefficients": (visit[2] - visit[1]) * spend,
-        "total": visit[2] * spend - visit[0] * np.exp(level[0] + half),
+        "total": visit[2] * spend - visit[0] * np.exp(outcome[0] + half_variance),
     }
     found = fit.decompose_draws(*halves, ["war"], formula="paper")
     for name, values in wanted.items():
@@ -78,7 +83,9 @@ def test_the_parts_add_up_in_every_draw(fit, halves, cut, formula, new):
 
 
 def test_the_total_is_the_change_in_predicted_revenue(fit, halves):
-    before, after = (fit.predict(state(rows)).groupby("store").revenue.mean() for rows in halves)
+    before, after = (
+        fit.predict(pair_means(rows)).groupby("store").revenue.mean() for rows in halves
+    )
     table = fit.decompose(*halves, regime=["war"])
     np.testing.assert_allclose(table["mean"].unstack().total, after - before)
     assert table["mean"].between(table.low, table.high).all()
@@ -88,12 +95,12 @@ def test_the_total_is_the_change_in_predicted_revenue(fit, halves):
 def test_a_planted_change_lands_in_its_own_parts(fit, lagged, halves, lags):
     fit, before = lagged if lags else fit, halves[0]
     shifted = before.assign(price=before.price - 0.1, feature=before.feature + 0.1)
-    for after, moved, still in [
+    for after, moved, unmoved in [
         (shifted, VARIABLES, COEFFICIENTS),
         (before.assign(war=1), COEFFICIENTS, VARIABLES),
     ]:
         found = fit.decompose_draws(before, after, ["war"], lags=lags)
-        assert (found.sel(component=still) == 0).all()
+        assert (found.sel(component=unmoved) == 0).all()
         assert (found.sel(component=moved) != 0).all()
 
 
@@ -108,9 +115,9 @@ def test_the_taylor_error_is_of_third_order(fit, halves):
     np.testing.assert_allclose(ratio, 8, rtol=0.02)
 
 
-def test_the_steady_state_is_that_of_plain_repeated_substitution(lagged, halves):
+def test_the_steady_state_is_that_of_plain_fixed_point_iteration(lagged, halves):
     revenues = []
-    for rows in map(state, halves):
+    for rows in map(pair_means, halves):
         columns = {}
         for _ in range(20):
             visit, revenue = expectations(lagged, rows, columns=columns)
@@ -126,8 +133,8 @@ def test_the_steady_state_is_that_of_plain_repeated_substitution(lagged, halves)
 @pytest.mark.parametrize(
     ("name", "term", "value"), [("outcome", "spent", 0.5), ("selection", "came", -30)]
 )
-def test_a_state_that_explodes_or_cycles_is_reported(data, halves, name, term, value, monkeypatch):
-    monkeypatch.setattr("mktbayes.tobit._postestimation.steady_state.MOST_PERIODS", 40)
+def test_a_lag_that_explodes_or_cycles_is_reported(data, halves, name, term, value, monkeypatch):
+    monkeypatch.setattr("mktbayes.tobit._postestimation.steady_state.MAX_PERIODS", 40)
     fit = quick(tobit("log(spend) ~ spent", "visit ~ feature + came", random=[]), data)
     fit.posterior[f"{name}_coef"].loc[{f"{name}_term": term}] = value
     with pytest.warns(mb.ConvergenceWarning, match="did not settle"):
@@ -136,7 +143,7 @@ def test_a_state_that_explodes_or_cycles_is_reported(data, halves, name, term, v
     assert table.attrs["unsettled_share"] > 0.1
 
 
-def test_labels_count_by_their_shares(data):
+def test_categories_count_by_their_shares(data):
     data = data.assign(era=np.where(data.war, "war", "peace"), third=data.week % 3)
     dummies = data.assign(one=1 * (data.third == 1), two=1 * (data.third == 2))
     found = []
@@ -154,15 +161,15 @@ def test_labels_count_by_their_shares(data):
 def test_households_in_one_table_alone_are_left_out(fit, halves):
     before, after = halves
     with pytest.warns(mb.DataWarning, match="6 pairs.*other 30"):
-        ragged = fit.decompose(before[before.household != 0], after[after.household != 5], "war")
+        unmatched = fit.decompose(before[before.household != 0], after[after.household != 5], "war")
     both = [rows[~rows.household.isin([0, 5])].sample(frac=1, random_state=0) for rows in halves]
-    pd.testing.assert_frame_equal(ragged, fit.decompose(*both, "war"))
+    pd.testing.assert_frame_equal(unmatched, fit.decompose(*both, "war"))
 
 
 def test_the_probit_and_a_model_without_keys_decompose_too(data, halves):
     probit = quick(mb.MultivariateProbit("visit ~ price + war", **KEYS), data)
     before, after = (
-        probit.predict(state(rows)).groupby("store").probability.mean() for rows in halves
+        probit.predict(pair_means(rows)).groupby("store").probability.mean() for rows in halves
     )
     parts = probit.decompose(*halves, "war")["mean"].unstack()
     np.testing.assert_allclose(parts.visit_variables + parts.visit_coefficients, after - before)

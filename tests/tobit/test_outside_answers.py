@@ -1,9 +1,12 @@
+"""The Tobit and the probit against published estimates and other packages."""
+
 import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import mktbayes as mb
 from mktbayes.results._diagnostics import mcse
@@ -19,11 +22,11 @@ def oracles(public_data):
 def fit_heckman(folder, oracle):
     """The fit's summary, and how many published standard errors each mean is off."""
     formulas, published = [], {"error_sd[all]": (oracle["sigma"], oracle["sigma_se"])}
-    for half, response in [("outcome", "outcome_variable"), ("selection", "selected")]:
-        terms = oracle[half]["terms"][1:]
+    for equation, response in [("outcome", "outcome_variable"), ("selection", "selected")]:
+        terms = oracle[equation]["terms"][1:]
         formulas.append(f"{oracle[response]} ~ {' + '.join(terms)}")
-        rows = [f"{half}_intercept[all]", *(f"{half}_coef[{term}]" for term in terms)]
-        pairs = zip(oracle[half]["coef"], oracle[half]["se"], strict=True)
+        rows = [f"{equation}_intercept[all]", *(f"{equation}_coef[{term}]" for term in terms)]
+        pairs = zip(oracle[equation]["coef"], oracle[equation]["se"], strict=True)
         published |= dict(zip(rows, pairs, strict=True))
     data = pd.read_csv(folder / oracle["data"])
     table = quick(mb.MultivariateTobit(*formulas), data, draws=4000, tune=2000, chains=4).summary()
@@ -68,15 +71,30 @@ def test_scotch_matches_bayesm(public_data, oracles, identification):
     )
 
 
-@pytest.mark.long
-def test_the_simulated_panel_matches_numpyro():
+def test_a_single_probit_matches_statsmodels_on_fairs_affairs():
+    """With 6,366 rows the posterior is close to the normal around the maximum likelihood."""
+    data = sm.datasets.fair.load_pandas().data
+    data["affair"] = (data.affairs > 0).astype(int)
+    terms = ["rate_marriage", "age", "yrs_married", "religious", "educ"]
+    theirs = sm.Probit(data.affair, sm.add_constant(data[terms])).fit(disp=False)
+    model = mb.MultivariateProbit(f"affair ~ {' + '.join(terms)}")
+    rows = ["selection_intercept[all]", *(f"selection_coef[{term}]" for term in terms)]
+    ours = quick(model, data, draws=2000, tune=200).summary().loc[rows]
+    assert (np.abs(ours["mean"].to_numpy() - theirs.params) < 0.15 * theirs.bse).all()
+    np.testing.assert_allclose(ours.sd, theirs.bse, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("draws", "sd_tolerance"), [(3000, 0.3), pytest.param(15_000, 0.12, marks=pytest.mark.long)]
+)
+def test_the_simulated_panel_matches_numpyro(draws, sd_tolerance):
     """The figures are what bench/peers/tobit_numpyro.py gave on these data."""
     peer = pd.read_csv(Path(__file__).with_name("numpyro_posterior.csv"), index_col=0)
-    fit = quick(tobit(), mb.tobit.simulate(seed=0)[0], draws=15_000, tune=1000)
+    fit = quick(tobit(), mb.tobit.simulate(seed=0)[0], draws=draws, tune=1000)
     ours = fit.summary(list(peer.index))
     assert len(ours) == 24
     assert ((ours["mean"] - peer["mean"]) / np.hypot(ours.mcse, peer.mcse)).abs().max() < 4
-    np.testing.assert_allclose(ours.sd, peer.sd, rtol=0.12)
+    np.testing.assert_allclose(ours.sd, peer.sd, rtol=sd_tolerance)
 
 
 @pytest.mark.long

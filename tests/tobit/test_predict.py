@@ -1,3 +1,5 @@
+"""Predictions and predictive checks, against simulation and against the closed forms."""
+
 import tracemalloc
 
 import mpmath
@@ -9,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mktbayes as mb
-from mktbayes.tobit._postestimation.outcome_transform import Money
+from mktbayes.tobit._postestimation.outcome_transform import OutcomeTransform
 from support.fitting import KEYS, quick, tobit
-from support.tobit_brute import errors, expectations, index
+from support.tobit_brute import error_parameters, expectations, linear_predictor
 
 MEANS = ["probability", "spend", "revenue"]
 
@@ -27,9 +29,11 @@ def fit(data):
     return quick(tobit(moderators="income"), data, draws=50, tune=300)
 
 
-def simulate_weeks(rng, utility, level, sd, corr):
-    pull, own = rng.normal(size=(2, *np.shape(utility)))
-    return utility + pull > 0, level + sd * (corr * pull + np.sqrt(1 - corr**2) * own)
+def simulate_weeks(rng, utility, mean_outcome, sd, corr):
+    visit_error, noise = rng.normal(size=(2, *np.shape(utility)))
+    return utility + visit_error > 0, mean_outcome + sd * (
+        corr * visit_error + np.sqrt(1 - corr**2) * noise
+    )
 
 
 def assert_near_simulation(found, visit, spend):
@@ -41,7 +45,7 @@ def assert_near_simulation(found, visit, spend):
 
 
 @pytest.mark.parametrize(
-    ("outcome", "back"),
+    ("outcome", "inverse"),
     [
         ("log(spend)", np.exp),
         ("np.log10(spend)", lambda y: 10**y),
@@ -50,12 +54,16 @@ def assert_near_simulation(found, visit, spend):
         ("spend", lambda y: y),
     ],
 )
-def test_known_households_match_simulation_from_the_model(data, outcome, back):
+def test_known_households_match_simulation_from_the_model(data, outcome, inverse):
     fit, rows = quick(tobit(f"{outcome} ~ price"), data, draws=10, tune=200), data.iloc[::400]
-    parts = [index(fit, "selection", rows), index(fit, "outcome", rows), *errors(fit, rows)]
+    parts = [
+        linear_predictor(fit, "selection", rows),
+        linear_predictor(fit, "outcome", rows),
+        *error_parameters(fit, rows),
+    ]
     parts = [np.tile(part.to_numpy(), (10_000, 1, 1)) for part in parts]
-    visit, level = simulate_weeks(np.random.default_rng(0), *parts)
-    assert_near_simulation(fit.predict(rows), visit, back(level))
+    visit, simulated = simulate_weeks(np.random.default_rng(0), *parts)
+    assert_near_simulation(fit.predict(rows), visit, inverse(simulated))
 
 
 @pytest.mark.parametrize("identification", ["unit_diagonal", "rescale"])
@@ -67,18 +75,20 @@ def test_a_new_household_matches_simulation_from_the_population(data, identifica
     for draw in fit.posterior.draw:
         at = fit.posterior.sel(chain=0, draw=draw)
         trait = 1.5 - at.moderator_mean.item()
-        own = []
+        coef = []
         for kind in ("intercept", "coef"):
             mean = np.concatenate([at[f"outcome_{kind}"], at[f"selection_{kind}"]])
             mean += trait * at[f"{kind}_moderation"].to_numpy()[:, 0]
-            own.append(rng.multivariate_normal(mean, at[f"{kind}_cov"], 30_000))
+            coef.append(rng.multivariate_normal(mean, at[f"{kind}_cov"], 30_000))
         factor = np.asarray(at.get("selection_coef_factor", 1))
-        utility = own[0][:, 3:] + factor * (own[1][:, 1:] @ rows[["price", "feature"]].to_numpy().T)
-        level = own[0][:, :3] + own[1][:, :1] * rows.price.to_numpy()
+        utility = coef[0][:, 3:] + factor * (
+            coef[1][:, 1:] @ rows[["price", "feature"]].to_numpy().T
+        )
+        mean_outcome = coef[0][:, :3] + coef[1][:, :1] * rows.price.to_numpy()
         corr = np.diag(at.error_corr, 3)
-        visit, level = simulate_weeks(rng, utility, level, at.error_sd.to_numpy(), corr)
+        visit, simulated = simulate_weeks(rng, utility, mean_outcome, at.error_sd.to_numpy(), corr)
         visits.append(visit)
-        spends.append(np.exp(level))
+        spends.append(np.exp(simulated))
     assert_near_simulation(fit.predict(rows), np.array(visits), np.array(spends))
 
 
@@ -97,30 +107,32 @@ def test_means_and_intervals_are_those_of_the_closed_form(data, formula, options
     pd.testing.assert_frame_equal(found.iloc[:, :3], rows[["household", "week", "store"]])
 
 
-@given(utility=st.floats(-200, 200), shift=st.floats(-3, 3), logged=st.booleans())
-def test_expectations_keep_their_digits_in_the_tails(each_build, utility, shift, logged):
-    probability, spend = Money(logged).expect(*np.array([[utility], [2.0], [shift]]))
+@given(utility=st.floats(-200, 200), error_cov=st.floats(-3, 3), logged=st.booleans())
+def test_expectations_keep_their_digits_in_the_tails(each_build, utility, error_cov, logged):
+    probability, spend = OutcomeTransform(logged).expectations(
+        *np.array([[utility], [2.0], [error_cov]])
+    )
     with mpmath.workdps(40):
-        chance = mpmath.ncdf(utility)
-        wanted = mpmath.exp(2) * mpmath.ncdf(mpmath.mpf(utility) + shift) / chance
-        wanted = wanted if logged else 2 + shift * mpmath.npdf(utility) / chance
-    assert probability[0] == pytest.approx(float(chance), rel=1e-11, abs=1e-300)
+        cdf = mpmath.ncdf(utility)
+        wanted = mpmath.exp(2) * mpmath.ncdf(mpmath.mpf(utility) + error_cov) / cdf
+        wanted = wanted if logged else 2 + error_cov * mpmath.npdf(utility) / cdf
+    assert probability[0] == pytest.approx(float(cdf), rel=1e-11, abs=1e-300)
     assert spend[0] == pytest.approx(float(wanted), rel=1e-10)
 
 
-def test_revenue_by_store_is_within_five_percent_of_the_datas():
+def test_predicted_revenue_by_store_is_within_five_percent_of_the_observed():
     data = mb.tobit.simulate(seed=0, households=400)[0]
     fit = quick(tobit(), data, draws=100, tune=700, thin=3)
-    seen = data.groupby("store").spend.mean()
+    observed = data.groupby("store").spend.mean()
     exact, paper = (
-        fit.predict(formula=formula).groupby("store").revenue.mean() / seen
+        fit.predict(formula=formula).groupby("store").revenue.mean() / observed
         for formula in ("exact", "paper")
     )
     np.testing.assert_allclose(exact, 1, atol=0.05)
     assert (paper < 0.95).all()
 
 
-def test_a_new_households_intervals_are_wider_and_hold_its_mean(data, fit):
+def test_a_new_households_intervals_are_wider_and_contain_its_mean(data, fit):
     known = fit.predict(data[:90])
     new = fit.predict(data[:90].assign(household=-1))
     assert (new.spend_high / new.spend_low).mean() > 1.5 * (
@@ -129,18 +141,18 @@ def test_a_new_households_intervals_are_wider_and_hold_its_mean(data, fit):
     assert new.revenue.between(new.revenue_low, new.revenue_high).all()
 
 
-def test_order_blocks_cores_and_table_type_change_nothing(data, fit, monkeypatch):
+def test_order_batches_cores_and_table_type_change_nothing(data, fit, monkeypatch):
     rows = data.assign(household=data.household - 5)
-    whole = fit.predict(rows, cores=1)
+    reference = fit.predict(rows, cores=1)
     for name, size in [
-        ("ROWS_A_CHUNK", 700),
-        ("VALUES_A_BLOCK", 5000),
-        ("COEFFICIENTS_A_BLOCK", 1),
+        ("ROWS_PER_CHUNK", 700),
+        ("VALUES_PER_BATCH", 5000),
+        ("COEFFICIENTS_PER_GROUP", 1),
     ]:
-        monkeypatch.setattr(f"mktbayes.tobit._postestimation.blocks.{name}", size)
+        monkeypatch.setattr(f"mktbayes.tobit._postestimation.batches.{name}", size)
     shuffled = fit.predict(rows.sample(frac=1, random_state=0), cores=2)
-    pd.testing.assert_frame_equal(shuffled.sort_index(), whole)
-    pd.testing.assert_frame_equal(fit.predict(pl.from_pandas(rows)), whole)
+    pd.testing.assert_frame_equal(shuffled.sort_index(), reference)
+    pd.testing.assert_frame_equal(fit.predict(pl.from_pandas(rows)), reference)
 
 
 def test_no_array_holds_every_draw_of_every_row(data):
@@ -199,17 +211,17 @@ def test_outcome_terms_that_the_fit_never_read_leave_only_spending_unknown(data)
         check = fit.predictive_check()["mean"].unstack()
     assert list(check.dropna(axis=1)) == ["visit_rate"]
     filled = data.assign(basket=data.groupby(["household", "store"]).basket.transform("mean"))
-    dearer = [rows[filled.basket.notna()] for rows in (data, filled)]
-    found = [fit.decompose(rows, rows.assign(price=1.0)) for rows in dearer]
+    tables = [rows[filled.basket.notna()] for rows in (data, filled)]
+    found = [fit.decompose(rows, rows.assign(price=1.0)) for rows in tables]
     pd.testing.assert_frame_equal(*found)
 
 
 def test_dropped_rows_and_later_edits_stay_out_of_the_default_table(data):
-    holed = data.assign(price=data.price.mask(data.index == 7))
+    with_gap = data.assign(price=data.price.mask(data.index == 7))
     with pytest.warns(mb.DataWarning):
-        fit = quick(tobit(), holed, missing="drop")
+        fit = quick(tobit(), with_gap, missing="drop")
     before = fit.predict()
-    holed.loc[:, "feature"] = 0.0
+    with_gap.loc[:, "feature"] = 0.0
     pd.testing.assert_frame_equal(fit.predict(), before)
     assert list(data.index.difference(before.index)) == [7]
 

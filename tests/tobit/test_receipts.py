@@ -1,3 +1,5 @@
+"""`from_receipts`: from a log of transactions to a row for each household, period and store."""
+
 import numpy as np
 import pandas as pd
 import polars as pl

@@ -1,3 +1,5 @@
+"""The reaction functions and the intervention regression, against statsmodels."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,10 +66,10 @@ def test_reaction_functions_match_statsmodels(prices, cov, options):
 
 def test_no_lag_reaches_across_a_gap(prices):
     with pytest.warns(mb.DataWarning, match="1 of 104 periods"):
-        holed = reactions(prices.drop(index=30))
+        incomplete = reactions(prices.drop(index=30))
     absent = reactions(prices.drop(index=[30, 31, 32]))
-    assert holed.fits["before", "Leader"].nobs == 49
-    pd.testing.assert_frame_equal(holed.table, absent.table)
+    assert incomplete.fits["before", "Leader"].nobs == 49
+    pd.testing.assert_frame_equal(incomplete.table, absent.table)
 
 
 def test_a_panel_may_repeat_its_prices_but_not_contradict_them(prices):

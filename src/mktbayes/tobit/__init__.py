@@ -4,9 +4,8 @@ from mktbayes.tobit._data.receipts import from_receipts
 from mktbayes.tobit._fit import TobitFit
 from mktbayes.tobit._model import MultivariateProbit, MultivariateTobit
 from mktbayes.tobit._plots import plot_waterfall
-from mktbayes.tobit._price_war import simulate_price_war
 from mktbayes.tobit._priors import Priors
-from mktbayes.tobit._simulate import simulate
+from mktbayes.tobit._simulate import simulate, simulate_price_war
 from mktbayes.tobit._time_series.intervention import InterventionFit, intervention_regression
 from mktbayes.tobit._time_series.reactions import Reactions, reaction_functions
 

@@ -1,4 +1,4 @@
-"""The Tobit's result."""
+"""The result of a Tobit or probit fit, with its predictions, checks and decomposition."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,19 +13,37 @@ from mktbayes.panel import Missing, has_column, resolve_missing
 from mktbayes.results import Fit
 from mktbayes.sampling import one_blas_thread
 from mktbayes.tobit._data.observations import read_responses
-from mktbayes.tobit._postestimation import check as _check
-from mktbayes.tobit._postestimation import decompose as _decompose
-from mktbayes.tobit._postestimation import predict as _predict
-from mktbayes.tobit._postestimation.outcome_transform import OutcomeScale, find_money
+from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws, Formula
+from mktbayes.tobit._postestimation.decompose import (
+    check_regime,
+    decompose_change,
+    summarise_change,
+)
+from mktbayes.tobit._postestimation.outcome_transform import OutcomeScale, find_transform
+from mktbayes.tobit._postestimation.predict import predict_rows
+from mktbayes.tobit._postestimation.predictive_check import compare_with_replicates
 from mktbayes.tobit._postestimation.rows import Households, open_table, read_rows
-from mktbayes.tobit._postestimation.states import read_states
+from mktbayes.tobit._postestimation.scenarios import read_scenarios
 from mktbayes.tobit._postestimation.steady_state import Lags, check_lags
-from mktbayes.tobit._postestimation.unit_draws import Formula, UnitDraws
 from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 
 class TobitFit(Fit):
-    """A `Fit` of `MultivariateTobit` or `MultivariateProbit`, which predicts and decomposes."""
+    """A `Fit` of `MultivariateTobit` or `MultivariateProbit`, which predicts and decomposes.
+
+    A model's `fit` makes one. It has all the attributes and methods of `Fit`.
+
+    Attributes
+    ----------
+    posterior
+        Draws of the population's parameters: the mean slopes `outcome_coef` and `selection_coef`;
+        the mean intercepts `outcome_intercept` and `selection_intercept`; the errors' `error_sd`
+        and `error_corr`; the covariances across units `intercept_cov` and `coef_cov`; the
+        moderators' effects `intercept_moderation` and `coef_moderation`; and, under "rescale",
+        `selection_coef_factor`. A variable that the model lacks is left out.
+    units
+        Draws of each unit's own intercepts and random slopes, under the names of their means.
+    """
 
     _labeller: TobitLabeller
 
@@ -43,10 +61,6 @@ class TobitFit(Fit):
     ) -> pd.DataFrame:
         """Each row's `probability` of a visit, `spend` given one, and `revenue`, their product.
 
-        The result has the table's order, index and keys. Each quantity has a central interval from
-        `_low` to `_high`, for the household's expectation and not for a single week. The probit
-        gives `probability` alone.
-
         Parameters
         ----------
         data
@@ -54,29 +68,37 @@ class TobitFit(Fit):
             By default, the rows that were fitted. A unit that is new needs its moderators, and is
             drawn from the population.
         formula
-            "exact" allows for the correlation of a store's two errors. "paper" is equation C1,
-            which does not.
+            "exact" allows for the correlation of a store's two errors. "paper" is the paper's
+            equation C1, which does not.
         prob
             The intervals' probability.
         outcome_scale
             "auto" undoes a log in the formula. "log" takes any other outcome for a log too, as when
             the column was logged beforehand. "linear" predicts the outcome as it stands.
         draws
-            The most of the posterior's to use, over all chains and evenly spaced.
+            The largest number of posterior draws to use, over all chains and evenly spaced.
         seed
             For new units' intervals. By default, the fit's.
         cores
-            The most threads to use, or None for all that the process may.
+            The most threads to use, or None for all that the process may use.
         missing
             "raise" or "drop", in place of the model's own setting.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the table's order, index and key columns. `probability`, `spend` and `revenue`
+            are posterior predictive means; the probit gives the first alone. Each has a central
+            interval, from `<name>_low` to `<name>_high`, for the household's expectation and not
+            for a single week.
         """
         check_between("prob", prob, 0, 1)
         data, missing = self._table(data), resolve_missing(missing, self.model.missing)
         with one_blas_thread():
             rows = read_rows(self._labeller, open_table(self._labeller, data, missing, []), data)
-            own = self._unit_draws(rows.households, outcome_scale, formula, draws, seed)
+            coef = self._coefficient_draws(rows.households, outcome_scale, formula, draws, seed)
             rows.table.report_drops()
-            return _predict.predict(self._labeller, own, rows, prob, resolve_cores(cores))
+            return predict_rows(self._labeller, coef, rows, prob, resolve_cores(cores))
 
     def predictive_check(
         self,
@@ -92,10 +114,7 @@ class TobitFit(Fit):
     ) -> pd.DataFrame:
         """Each store's visits and spending, beside replicates from the posterior.
 
-        The statistics are `visit_rate`, `spend` on a visit, `revenue` for a row, and `outcome_sd`
-        over the visits. Each has its `observed` value, the replicates' `mean` and interval, and
-        `p_value`, the share of them that are higher. One near 0 or 1 shows a misfit. Lagged
-        outcomes stay as the table has them.
+        Lagged outcomes stay as the table has them.
 
         Parameters
         ----------
@@ -106,23 +125,32 @@ class TobitFit(Fit):
             read needs `data`.
         prob, outcome_scale, draws, seed, cores, missing
             As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The index is (alternative, each of `by`, statistic). The statistics are `visit_rate`,
+            the mean `spend` on a visit, the mean `revenue` of a row, and `outcome_sd` over the
+            visits; the probit has the first alone. The columns are the `observed` value, the
+            replicates' `mean` and central interval (`low`, `high`), and `p_value`, the share of
+            replicates that are higher. One near 0 or 1 shows a misfit.
         """
         check_between("prob", prob, 0, 1)
         labeller, fitted, data = self._labeller, data is None, self._table(data)
         by = [name for name in column_list("by", by) if name != labeller.spec.alternative]
         if fitted and (absent := [name for name in by if not has_column(data, name)]):
             raise ValueError(f"The fit keeps only its own columns. Pass data= with {absent[0]!r}.")
-        responses = [name for side, _ in labeller.equations for name in side.response.variables]
+        responses = [name for eq, _ in labeller.equations for name in eq.response.variables]
         with one_blas_thread():
             missing = resolve_missing(missing, self.model.missing)
             table = open_table(labeller, data, missing, [*responses, *by])
             table.drop_missing(by, table.rows)
-            seen = read_responses(labeller.spec, table, [])
+            visit, outcome = read_responses(labeller.spec, table, [])
             rows = read_rows(labeller, table, data)
-            own = self._unit_draws(rows.households, outcome_scale, "exact", draws, seed)
+            coef = self._coefficient_draws(rows.households, outcome_scale, "exact", draws, seed)
             table.report_drops()
-            return _check.predictive_check(
-                labeller, own, rows, *seen, by, prob, resolve_cores(cores)
+            return compare_with_replicates(
+                labeller, coef, rows, visit, outcome, by, prob, resolve_cores(cores)
             )
 
     def decompose(
@@ -137,10 +165,6 @@ class TobitFit(Fit):
     ) -> pd.DataFrame:
         """Why expected revenue moved, for a household in a week: the paper's appendix C.
 
-        The index is (alternative, component), and the columns are `mean`, `low` and `high`. The
-        components `spend_variables`, `spend_coefficients`, `remainder`, `visit_variables` and
-        `visit_coefficients` add up to `total`. The probit has the last three, in probabilities.
-
         Parameters
         ----------
         before, after
@@ -149,16 +173,25 @@ class TobitFit(Fit):
             Columns whose change counts as a change of coefficients, with all their interactions.
         lags
             Columns that are lagged outcomes, such as {"spend_lag2": ("revenue", 2)} or
-            {"visit_lag1": ("visit", 1)}. Predictions stand in for them until each state settles.
-            A `ConvergenceWarning` says if some do not.
+            {"visit_lag1": ("visit", 1)}. Predictions stand in for them until a steady state is
+            reached. A `ConvergenceWarning` says if some draws reach none.
         prob
             The intervals' probability.
         **options
             `formula`, `outcome_scale`, `draws`, `seed`, `cores` and `missing`, as for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The index is (alternative, component). The columns are the posterior `mean` and the
+            central interval (`low`, `high`). The components `spend_variables`,
+            `spend_coefficients`, `remainder`, `visit_variables` and `visit_coefficients` add up to
+            `total`. The probit has the last three, in probabilities. `attrs["unsettled_share"]` is
+            the share of draws of a household at a store that reached no steady state.
         """
         check_between("prob", prob, 0, 1)
         change = self.decompose_draws(before, after, regime, lags=lags, **options)
-        return _decompose.summarise(change, prob)
+        return summarise_change(change, prob)
 
     def decompose_draws(
         self,
@@ -174,31 +207,45 @@ class TobitFit(Fit):
         cores: int | None = None,
         missing: Missing | None = None,
     ) -> xr.DataArray:
-        """The draws behind `decompose`, by chain, draw, alternative and component."""
+        """The posterior draws that `decompose` summarises.
+
+        Parameters
+        ----------
+        before, after, regime, lags
+            As for `decompose`.
+        formula, outcome_scale, draws, seed, cores, missing
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dims `chain`, `draw`, `alternative` and `component`.
+        """
         labeller, missing = self._labeller, resolve_missing(missing, self.model.missing)
-        regime = _decompose.check_regime(labeller, regime)
+        regime = check_regime(labeller, regime)
         lags = check_lags(labeller, lags, regime)
         with one_blas_thread():
-            pairs, states = read_states(
-                labeller, {"before": before, "after": after}, regime, missing
-            )
-            own = self._unit_draws(pairs.households, outcome_scale, formula, draws, seed)
-            return _decompose.decompose(labeller, own, pairs, states, lags, resolve_cores(cores))
+            pairs, scenarios = read_scenarios(labeller, before, after, regime, missing)
+            coef = self._coefficient_draws(pairs.households, outcome_scale, formula, draws, seed)
+            return decompose_change(labeller, coef, pairs, scenarios, lags, resolve_cores(cores))
 
     def _table(self, data: Any) -> Any:
+        """`data`, or by default the rows that were fitted."""
         if data is not None:
             return data
         kept = self._labeller.kept
         return self._data if kept.all() else self._data.iloc[np.flatnonzero(kept)]
 
-    def _unit_draws(
+    def _coefficient_draws(
         self,
         households: Households,
         scale: OutcomeScale,
         formula: Formula,
-        most: int,
+        max_draws: int,
         seed: int | None,
-    ) -> UnitDraws:
+    ) -> CoefficientDraws:
         outcome = self._labeller.spec.outcome
-        money = find_money(outcome.response if outcome else None, scale)
-        return UnitDraws(self, self._labeller, households, money, formula, most, seed)
+        transform = find_transform(outcome.response if outcome else None, scale)
+        return CoefficientDraws(
+            self, self._labeller, households, transform, formula, max_draws, seed
+        )

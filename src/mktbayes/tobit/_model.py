@@ -1,4 +1,4 @@
-"""The two estimators."""
+"""The multivariate Tobit and probit estimators: their arguments, and the steps from a table."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -26,6 +26,8 @@ from mktbayes.tobit._sampler.sampler import TobitSampler, make_sampler
 
 @dataclass(frozen=True)
 class _SelectionModel(Estimator[TobitFit]):
+    """All that the Tobit and the probit share. They differ only in their formulas."""
+
     _: KW_ONLY
     unit: str | None = None
     alternative: str | None = None
@@ -44,6 +46,7 @@ class _SelectionModel(Estimator[TobitFit]):
         self._specify()
 
     def _formulas(self) -> tuple[str | None, str]:
+        """The outcome's formula, if there is one, and the selection's."""
         raise NotImplementedError
 
     def _specify(self) -> Specification:
@@ -57,38 +60,37 @@ class _SelectionModel(Estimator[TobitFit]):
 
     def _prepare(self, table: Table) -> tuple[TobitSampler, TobitLabeller]:
         spec = self._specify()
-        seen = read_observations(spec, table)
-        coefficients = arrange_coefficients(spec, seen, self.priors.scaled)
-        check_design(spec, seen, coefficients)
-        warn_of_data(spec, seen)
+        observed = read_observations(spec, table)
+        coefficients = arrange_coefficients(spec, observed, self.priors.scaled)
+        check_design(spec, observed, coefficients)
+        warn_of_data(spec, observed)
         rescale = self.identification == "rescale"
         if rescale:
-            warn_of_rescaling(seen)
+            warn_of_rescaling(observed)
         if not self.priors.scaled:
             warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
-        sampler = make_sampler(seen, coefficients, self.priors, rescale)
-        return sampler, self._labeller(spec, table, seen, coefficients)
+        sampler = make_sampler(observed, coefficients, self.priors, rescale)
+        return sampler, self._labeller(spec, table, observed, coefficients)
 
     def _bind(self, table: Table) -> TobitLabeller:
         spec = self._specify()
-        seen = read_observations(spec, table)
-        return self._labeller(
-            spec, table, seen, arrange_coefficients(spec, seen, self.priors.scaled)
-        )
+        observed = read_observations(spec, table)
+        coefficients = arrange_coefficients(spec, observed, self.priors.scaled)
+        return self._labeller(spec, table, observed, coefficients)
 
     def _labeller(
-        self, spec: Specification, table: Table, seen: Observations, coefficients: Coefficients
+        self, spec: Specification, table: Table, observed: Observations, coefficients: Coefficients
     ) -> TobitLabeller:
         return TobitLabeller(
             spec,
             coefficients,
-            seen.units,
-            seen.stores,
+            observed.units,
+            observed.stores,
             self.identification == "rescale",
             table.kept,
-            seen.selection.without_rows(),
-            seen.outcome and seen.outcome.without_rows(),
-            seen.moderators.without_rows(),
+            observed.selection.without_rows(),
+            observed.outcome and observed.outcome.without_rows(),
+            observed.moderators.without_rows(),
         )
 
     def _make_fit(self, labeller: TobitLabeller, draws: Draws, **facts: Any) -> TobitFit:
@@ -103,8 +105,8 @@ class MultivariateTobit(_SelectionModel):
     """The hierarchical multivariate type II Tobit of van Heerde, Gijsbrechts and Pauwels.
 
     At each time a unit visits any of several alternatives, and an outcome such as log spending is
-    seen for those that it visits. All errors of one occasion are correlated. With no keys this is
-    Heckman's selection model.
+    observed for those that it visits. All errors of one occasion (a unit at a time) are correlated.
+    With no keys this is Heckman's selection model.
 
     The table has a row for each unit, time and alternative. An absent row is unobserved, which is
     not the same as no visit. Without a visit, the outcome and its own terms are never read.
@@ -126,7 +128,7 @@ class MultivariateTobit(_SelectionModel):
     moderators
         Traits of the units that shift the mean of all that varies, such as "income + C(region)".
     identification
-        "unit_diagonal" holds the variance of each selection error at one. "rescale" is the
+        "unit_diagonal" fixes the variance of each selection error at one. "rescale" is the
         paper's way, which leaves them free and divides afterwards. That is a wider model, in which
         each alternative multiplies the shared selection slopes by a factor of its own.
     priors
@@ -134,6 +136,29 @@ class MultivariateTobit(_SelectionModel):
     missing
         "raise" refuses rows with a missing or infinite value that the model needs. "drop" leaves
         them out, and warns with their number.
+
+    References
+    ----------
+    van Heerde, H. J., Gijsbrechts, E. and Pauwels, K. (2008). "Winners and Losers in a Major Price
+    War". Web appendix A.
+
+    Heckman, J. J. (1979). "Sample Selection Bias as a Specification Error".
+
+    Examples
+    --------
+    The simulated price slope of log spending is -0.5.
+
+    >>> import mktbayes as mb
+    >>> data, truth = mb.tobit.simulate(seed=1, households=40, stores=2, weeks=20)
+    >>> model = mb.MultivariateTobit(
+    ...     "log(spend) ~ price", "visit ~ price + feature",
+    ...     unit="household", alternative="store", time="week", random="intercepts",
+    ... )
+    >>> fit = model.fit(data, tune=500, thin=4, chains=2, seed=1, progress=False)
+    >>> -0.7 < float(fit.posterior["outcome_coef"].mean()) < -0.3
+    True
+    >>> fit.posterior["equation"].values.tolist()
+    ['outcome:0', 'outcome:1', 'selection:0', 'selection:1']
     """
 
     outcome: str
@@ -155,6 +180,28 @@ class MultivariateProbit(_SelectionModel):
         A formula such as "bought ~ price", whose response is 0 or 1.
     unit, alternative, time, random, moderators, identification, priors, missing
         As for `MultivariateTobit`.
+
+    References
+    ----------
+    van Heerde, H. J., Gijsbrechts, E. and Pauwels, K. (2008). "Winners and Losers in a Major Price
+    War". Web appendix A.
+
+    Chib, S. and Greenberg, E. (1998). "Analysis of Multivariate Probit Models".
+
+    Examples
+    --------
+    The simulated slopes are -0.8 for the price and 0.5 for the feature.
+
+    >>> import mktbayes as mb
+    >>> data, truth = mb.tobit.simulate(seed=1, households=40, stores=2, weeks=20)
+    >>> model = mb.MultivariateProbit(
+    ...     "visit ~ price + feature",
+    ...     unit="household", alternative="store", time="week", random="intercepts",
+    ... )
+    >>> fit = model.fit(data, tune=500, thin=2, chains=2, seed=1, progress=False)
+    >>> slopes = fit.posterior["selection_coef"].mean(["chain", "draw"])
+    >>> (abs(slopes - truth["selection_coef"]) < 0.3).to_series().to_dict()
+    {'price': True, 'feature': True}
     """
 
     selection: str

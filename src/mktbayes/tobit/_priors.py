@@ -1,4 +1,4 @@
-"""The Tobit's priors."""
+"""The priors of the multivariate Tobit and probit."""
 
 import math
 from dataclasses import dataclass
@@ -16,20 +16,20 @@ class Priors:
     Parameters
     ----------
     intercept_sd
-        Of the normal prior, centred on zero, on each mean intercept.
+        The standard deviation of the normal prior, centred on zero, on each mean intercept.
     coef_sd
         Likewise for each mean slope, and for each effect of a moderator.
     error_cov
-        On the errors' covariance. A variance that is held at one has no prior, and the
+        On the errors' covariance. A variance that is fixed at one has no prior, and the
         correlations keep theirs. None is `LKJ(barrier=0.05)` in the Tobit, whose weakly identified
         visit-outcome correlations a Wishart prior would shrink. It is `HalfT()` in the probit,
         whose correlations then have the prior that is usual for that model.
     intercept_cov, coef_cov
         On the covariances, across units, of the intercepts and of the slopes.
     scaled
-        If True, the priors speak of standardised data: the outcome, every term and every
+        If True, the priors apply to standardised data: the outcome, every term and every
         moderator has mean zero and standard deviation one. Units of measure then change nothing.
-        If False, they speak of the data as given, with only the moderators centred.
+        If False, they apply to the data as given, with only the moderators centred.
     """
 
     intercept_sd: float = 10.0
@@ -50,7 +50,14 @@ class Priors:
 
     @classmethod
     def paper(cls) -> "Priors":
-        """The priors of van Heerde, Gijsbrechts and Pauwels, which pull variances toward zero."""
+        """The priors of van Heerde, Gijsbrechts and Pauwels, which pull variances toward zero.
+
+        Returns
+        -------
+        Priors
+            Unscaled priors, with a variance of 1000 for each mean coefficient and an inverse
+            Wishart of scale 0.001 for each covariance.
+        """
         wishart = InverseWishart(scale=0.001, extra_df=2)
         return cls(
             intercept_sd=math.sqrt(1000),

@@ -1,4 +1,4 @@
-"""The Tobit's expectations, given its two linear indices."""
+"""The Tobit's probability of a visit and expected spending, given its two linear predictors."""
 
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
@@ -9,53 +9,67 @@ from simd.special cimport exp_lanes, factor_normal_cdf, inverse_mills_ratio, lef
 
 
 cdef enum:
-    BATCH = 64
+    BATCH = 64  # vectors of lanes that are worked on at once
 
 
-def fill_expectations(utility, level, shift, bint logged, probability, spend):
-    """Pr(u > -utility), and given that the mean of level + e, or if `logged` of its exponential.
+def fill_expectations(utility, outcome, error_cov, bint logged, probability, spend):
+    """Fill `probability` and `spend`, element by element. All five arrays have one size.
 
-    u is standard normal, and `shift` is cov(e, u). If `logged`, `level` includes var(e) / 2.
+    A visit happens when utility + u > 0, for a standard normal u, so its probability is
+    Phi(utility). The outcome's error e is normal, and `error_cov` is cov(e, u). Given a visit,
+    the expected spending is
+
+        outcome + error_cov phi(utility) / Phi(utility)         (Heckman, 1979), or
+        exp(outcome) Phi(utility + error_cov) / Phi(utility)    if `logged`.
+
+    If `logged`, the caller has added var(e) / 2 to the mean `outcome`.
     """
     cdef Py_ssize_t n = utility.size, first = 0, count
     cdef double* arrays[5]
-    cdef lanes staged[5][BATCH]
+    cdef lanes buffers[5][BATCH]  # aligned copies, so that the arrays may have any length
     cdef int j
-    for j, array in enumerate([utility, level, shift, probability, spend]):
+    for j, array in enumerate([utility, outcome, error_cov, probability, spend]):
         arrays[j] = as_doubles(array, n)
     with nogil:
-        memset(staged, 0, sizeof(staged))
+        memset(buffers, 0, sizeof(buffers))
         while first < n:
             count = min(n - first, BATCH * LANES)
             for j in range(3):
-                memcpy(staged[j], arrays[j] + first, count * sizeof(double))
-            expect(staged[0], staged[1], staged[2], logged, staged[3], staged[4])
+                memcpy(buffers[j], arrays[j] + first, count * sizeof(double))
+            fill_batch(buffers[0], buffers[1], buffers[2], logged, buffers[3], buffers[4])
             for j in range(3, 5):
-                memcpy(arrays[j] + first, staged[j], count * sizeof(double))
+                memcpy(arrays[j] + first, buffers[j], count * sizeof(double))
             first += count
 
 
-cdef inline void expect(
-    const lanes* utility, const lanes* level, lanes* shift, bint logged, lanes* probability,
+cdef inline void fill_batch(
+    const lanes* utility, const lanes* outcome, lanes* error_cov, bint logged, lanes* probability,
     lanes* spend,
 ) noexcept nogil:
+    """`fill_expectations` for one batch. It may overwrite `error_cov`.
+
+    Phi(x) is held as factor * exp(left_exponent(x)), so that the ratios keep their digits far in
+    the left tail, where Phi itself underflows.
+    """
     cdef lanes factor[2][BATCH]
-    cdef lanes density[2][BATCH]
-    cdef lanes zero = splat(0.0), negative, power
+    cdef lanes normal_kernel[2][BATCH]  # exp(-x^2 / 2)
+    cdef lanes zero = splat(0.0), negative, mills, power
+    cdef lanes* shifted = error_cov  # reused for utility + error_cov
     cdef int i
-    factor_normal_cdf(utility, factor[0], density[0], BATCH)
+    factor_normal_cdf(utility, factor[0], normal_kernel[0], BATCH)
     for i in range(BATCH):
         negative = less(utility[i], zero)
-        probability[i] = factor[0][i] * choose(negative, density[0][i], splat(1.0))
+        probability[i] = factor[0][i] * choose(negative, normal_kernel[0][i], splat(1.0))
     if not logged:
         for i in range(BATCH):
-            spend[i] = level[i] + shift[i] * inverse_mills_ratio(utility[i], factor[0][i], density[0][i])
+            mills = inverse_mills_ratio(utility[i], factor[0][i], normal_kernel[0][i])
+            spend[i] = outcome[i] + error_cov[i] * mills
         return
     for i in range(BATCH):
-        shift[i] = shift[i] + utility[i]
-    factor_normal_cdf(shift, factor[1], density[1], BATCH)
+        shifted[i] = error_cov[i] + utility[i]
+    factor_normal_cdf(shifted, factor[1], normal_kernel[1], BATCH)
     for i in range(BATCH):
-        power = level[i] + (left_exponent(shift[i]) - left_exponent(utility[i]))
+        power = outcome[i] + (left_exponent(shifted[i]) - left_exponent(utility[i]))
         spend[i] = choose(
             less(power, splat(700.0)),
             exp_lanes(at_least(at_most(power, splat(700.0)), splat(-700.0))),

@@ -1,10 +1,10 @@
-"""Whether the data can tell the parameters apart: errors where not, warnings where hardly."""
+"""Identification checks: errors where the data cannot identify the model, warnings where weakly."""
 
 import numpy as np
 import xarray as xr
 
 from mktbayes._utils.errors import DataError, IdentificationWarning, warn
-from mktbayes._utils.types import Floats, Ints
+from mktbayes._utils.types import Floats
 from mktbayes.panel import Design, check_rank
 from mktbayes.results import scalars
 from mktbayes.tobit._data.observations import Observations
@@ -15,58 +15,73 @@ EXTREME_CORRELATION = 0.95
 ROWS_AT_ONCE = 1 << 14
 
 
-def check_design(spec: Specification, seen: Observations, coefficients: Coefficients) -> None:
-    if spec.outcome and seen.response.min() == seen.response.max():
+def check_design(spec: Specification, observed: Observations, coefficients: Coefficients) -> None:
+    """Refuse a constant outcome, and collinear terms or moderators."""
+    if spec.outcome and observed.response.min() == observed.response.max():
         raise DataError(
-            f"{str(spec.outcome.response)!r} is {seen.response[0]:g} on every visit. With no "
+            f"{str(spec.outcome.response)!r} is {observed.response[0]:g} on every visit. With no "
             "variation in the outcome, use MultivariateProbit."
         )
     centre, spread = coefficients.moderators
-    traits = (seen.moderators.values - centre) / spread
+    moderators = (observed.moderators.values - centre) / spread
     if len(centre):
-        # A constant trait is left as ones, to be named as such.
-        full = np.column_stack([np.ones(len(traits)), traits + ~traits.any(axis=0)])
-        names = ["the constant", *map(repr, seen.moderators.names)]
-        check_rank(full.T @ full, names, "the moderators")
-    _check_equation(seen, coefficients, traits, seen.selection, np.arange(len(seen.visit)), False)
-    if seen.outcome:
-        _check_equation(seen, coefficients, traits, seen.outcome, np.flatnonzero(seen.visit), True)
+        # Centring makes a constant moderator zero. As ones, the error blames the constant.
+        with_constant = np.column_stack(
+            [np.ones(len(moderators)), moderators + ~moderators.any(axis=0)]
+        )
+        names = ["the constant", *map(repr, observed.moderators.names)]
+        check_rank(with_constant.T @ with_constant, names, "the moderators")
+    _check_equation(observed, coefficients, moderators, observed.selection, outcome=False)
+    if observed.outcome:
+        _check_equation(observed, coefficients, moderators, observed.outcome, outcome=True)
 
 
 def _check_equation(
-    seen: Observations,
+    observed: Observations,
     coefficients: Coefficients,
-    traits: Floats,
+    moderators: Floats,
     design: Design,
-    rows: Ints,
+    *,
     outcome: bool,
 ) -> None:
-    """The population's design must have full rank: its columns, and the moderators' products."""
-    stores = len(seen.stores)
-    mine = np.flatnonzero(coefficients.outcome == outcome)
-    mine = mine[np.argsort(coefficients.column[mine])]
-    random, spread = mine < coefficients.n_random, coefficients.terms.spread[mine]
+    """Refuse an equation whose design for the population's coefficients lacks full rank.
+
+    That design has the intercepts, the terms, and each moderator times each that varies by unit.
+    """
+    rows = np.flatnonzero(observed.visit) if outcome else np.arange(len(observed.visit))
+    stores = observed.stores
+    chosen = np.flatnonzero(coefficients.outcome == outcome)
+    chosen = chosen[np.argsort(coefficients.column[chosen])]
+    random, spread = chosen < coefficients.n_random, coefficients.terms.spread[chosen]
     names = [
-        f"the intercept of {seen.stores.name}={label}" if seen.stores.name else "the intercept"
-        for label in seen.stores
+        f"the intercept of {stores.name}={label}" if stores.name else "the intercept"
+        for label in stores
     ] + [repr(name) for name in design.names]
     moderated = [name for name, varies in zip(names, random, strict=True) if varies]
     names += [
-        f"the effect of moderator {t!r} on {n}" for t in seen.moderators.names for n in moderated
+        f"the effect of moderator {t!r} on {n}"
+        for t in observed.moderators.names
+        for n in moderated
     ]
 
     gram = np.zeros((len(names), len(names)))
     for start in range(0, len(rows), ROWS_AT_ONCE):
         part = slice(start, start + ROWS_AT_ONCE)
-        x = np.hstack([np.eye(stores)[seen.store[rows[part]]], design.values[part]]) / spread
-        x = np.hstack([x, *(t[seen.unit[rows[part]], None] * x[:, random] for t in traits.T)])
+        x = (
+            np.hstack([np.eye(len(stores))[observed.store[rows[part]]], design.values[part]])
+            / spread
+        )
+        x = np.hstack(
+            [x, *(t[observed.unit[rows[part]], None] * x[:, random] for t in moderators.T)]
+        )
         gram += x.T @ x
     check_rank(
         gram, names, "the outcome equation's visits" if outcome else "the selection equation"
     )
 
 
-def warn_of_data(spec: Specification, seen: Observations) -> None:
+def warn_of_data(spec: Specification, observed: Observations) -> None:
+    """Warn of no exclusion restriction, and of a store that is always alone or always visited."""
     if spec.outcome and set(spec.selection.terms.variables) <= {
         *spec.outcome.terms.variables,
         spec.alternative,
@@ -77,17 +92,18 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
             "variable that moves visits but not the outcome, if there is one.",
             IdentificationWarning,
         )
-    shared = np.bincount(seen.store, np.bincount(seen.occasion)[seen.occasion] > 1)
-    if len(seen.stores) > 1 and not shared.all():
+    store, stores = observed.store, observed.stores
+    n_shared = np.bincount(store, np.bincount(observed.occasion)[observed.occasion] > 1)
+    if len(stores) > 1 and not n_shared.all():
         warn(
-            f"{spec.alternative}={seen.stores[int(shared.argmin())]} never shares an occasion with "
+            f"{spec.alternative}={stores[int(n_shared.argmin())]} never shares an occasion with "
             "another, so their errors' correlations rest on the priors. Are its keys, such as the "
             "times, coded like the others'?",
             IdentificationWarning,
         )
-    always = np.bincount(seen.store[~seen.visit], minlength=len(seen.stores)) == 0
-    if always.any():
-        names = ", ".join(f"{spec.alternative}={label}" for label in seen.stores[always])
+    always_visited = np.bincount(store[~observed.visit], minlength=len(stores)) == 0
+    if always_visited.any():
+        names = ", ".join(f"{spec.alternative}={label}" for label in stores[always_visited])
         warn(
             f"{str(spec.selection.response)!r} is 1 in every row"
             f"{f' with {names}' if spec.alternative else ''}, so its selection intercept and "
@@ -97,15 +113,18 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
         )
 
 
-def warn_of_rescaling(seen: Observations) -> None:
-    """A store's own scale shows only against a slope that it shares with another."""
-    if len(seen.stores) == 1 or not seen.selection.names:
+def warn_of_rescaling(observed: Observations) -> None:
+    """Under "rescale", only a slope shared with another store identifies a store's scale."""
+    stores = observed.stores
+    if len(stores) == 1 or not observed.selection.names:
         return
-    has_term = np.array([np.bincount(seen.store, x != 0) > 0 for x in seen.selection.values.T])
+    has_term = np.array(
+        [np.bincount(observed.store, x != 0) > 0 for x in observed.selection.values.T]
+    )
     alone = ~has_term[has_term.sum(axis=1) > 1].any(axis=0)
     if alone.any():
         warn(
-            f"{seen.stores.name}={seen.stores[alone][0]} shares no selection term with another "
+            f"{stores.name}={stores[alone][0]} shares no selection term with another "
             'alternative, so under identification="rescale" only the product of selection_coef and '
             "selection_coef_factor is identified. The default identification avoids that.",
             IdentificationWarning,
@@ -113,10 +132,11 @@ def warn_of_rescaling(seen: Observations) -> None:
 
 
 def warn_of_fixed_priors(coefficients: Coefficients, intercept_sd: float) -> None:
-    level = coefficients.response.centre[0]
-    if abs(level) > 3 * intercept_sd:
+    """Warn where an unscaled prior on the intercepts is far from the outcome's mean."""
+    mean = coefficients.response.centre[0]
+    if abs(mean) > 3 * intercept_sd:
         warn(
-            f"The outcome's mean, {level:g}, is far outside the unscaled prior on its intercepts "
+            f"The outcome's mean, {mean:g}, is far outside the unscaled prior on its intercepts "
             f"(sd {intercept_sd:g}), which will pull them toward zero. Use smaller units, a larger "
             "intercept_sd, or scaled priors.",
             IdentificationWarning,
@@ -124,6 +144,7 @@ def warn_of_fixed_priors(coefficients: Coefficients, intercept_sd: float) -> Non
 
 
 def warn_of_posterior(posterior: xr.Dataset) -> None:
+    """Warn of error correlations whose posterior mean is near 1 or -1."""
     means = {name: draws.mean() for name, draws in scalars(posterior, ["error_corr"])}
     extreme = [f"{name} = {r:.3f}" for name, r in means.items() if abs(r) > EXTREME_CORRELATION]
     if extreme:

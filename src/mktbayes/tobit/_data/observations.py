@@ -15,11 +15,14 @@ ON_A_VISIT = " on a visit"
 
 @dataclass(frozen=True)
 class Observations:
-    """Rows run by unit, time and store. An occasion is a unit at a time."""
+    """The model's data, with rows sorted by unit, time and store.
+
+    The first five fields have an entry for each row. An occasion is a unit at a time.
+    """
 
     occasion: Ints
-    store: Ints
-    unit: Ints
+    store: Ints  # into `stores`
+    unit: Ints  # into `units`; all zero without random effects
     visit: Bools
     selection: Design
     outcome: Design | None  # a row for each visit
@@ -30,6 +33,7 @@ class Observations:
 
 
 def read_observations(spec: Specification, table: Table) -> Observations:
+    """Refuse or drop the rows that cannot be used, and evaluate the formulas on the rest."""
     table.drop_missing(spec.keys, table.rows)
     check_unique(
         table,
@@ -44,7 +48,11 @@ def read_observations(spec: Specification, table: Table) -> Observations:
 
 
 def read_responses(spec: Specification, table: Table, keys: list[str]) -> tuple[Bools, Floats]:
-    """Each row's visit flag and, on a visit, its outcome."""
+    """Each row's visit flag and, on a visit, its outcome, in the table's order.
+
+    The outcome is evaluated with rows sorted by `keys`, so that a transform such as `scale` rounds
+    alike whatever the table's order.
+    """
     visit = _read_visits(spec, table)
     response = np.zeros(len(visit))
     if spec.outcome:
@@ -75,40 +83,42 @@ def _read_visits(spec: Specification, table: Table) -> Bools:
 
 
 def _ordered_rows(spec: Specification, table: Table, visit: Bools, response: Floats) -> Ints:
+    """The usable rows, in an order that depends on their contents alone."""
     rows = table.rows
     if spec.keys:
         return rows[sort_order(table, spec.keys, rows)]
-    # Without keys, rows are ordered by all that the model reads of them.
+    # Without keys, rows are ordered by all the values that the model reads.
     rank = np.zeros(len(visit), dtype=int)
     if spec.outcome:
-        seen = rows[visit[rows]]
-        order = sort_order(table, spec.outcome.terms.variables, seen, response[seen])
-        rank[seen[order]] = np.arange(len(seen))
+        visited = rows[visit[rows]]
+        order = sort_order(table, spec.outcome.terms.variables, visited, response[visited])
+        rank[visited[order]] = np.arange(len(visited))
     return rows[sort_order(table, spec.selection.terms.variables, rows, visit[rows], rank[rows])]
 
 
 def _evaluate(
     spec: Specification, table: Table, rows: Ints, visit: Bools, response: Floats
 ) -> Observations:
-    nobody = Key(np.zeros(len(rows), dtype=int), pd.Index([]))
+    """`visit` is in the order of `rows`, and `response` in the table's."""
+    no_key = Key(np.zeros(len(rows), dtype=int), pd.Index([]))
     unit, time, store = (
-        nobody if key is None else encode_key(table, key, rows)
+        no_key if key is None else encode_key(table, key, rows)
         for key in (spec.unit, spec.time, spec.alternative)
     )
     stores = pd.Index(store.labels if spec.alternative else ["all"], name=spec.alternative)
     _check_visited(spec, table, stores, np.bincount(store.codes[visit], minlength=len(stores)))
-    starts = (np.diff(unit.codes) != 0) | (np.diff(time.codes) != 0) | (not spec.keys)
+    new_occasion = (np.diff(unit.codes) != 0) | (np.diff(time.codes) != 0) | (not spec.keys)
 
     moderators = Design(np.empty((0, 0)), [], [])
     if spec.random is None:
-        unit = nobody
+        unit = no_key
     else:
         traits = spec.moderators.variables
         remedy = "A moderator is a fixed trait: average it by unit, or move it to the formulas."
         first = unit_rows(table, traits, rows, unit.codes, remedy)
         moderators = spec.moderators.design(table, first)
     return Observations(
-        occasion=np.concatenate([[0], np.cumsum(starts)]).astype(int),
+        occasion=np.concatenate([[0], np.cumsum(new_occasion)]).astype(int),
         store=store.codes,
         unit=unit.codes,
         visit=visit,

@@ -1,4 +1,4 @@
-"""From a log of transactions to the Tobit's grid."""
+"""From a log of transactions to the *grid*: a row for each household, period and store."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
@@ -23,8 +23,9 @@ from mktbayes.panel import (
 
 Period = Literal["day", "week", "month", "quarter"]
 DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-ROUNDING = 1e-6  # of a cell's gross amount: what is left when a refund cancels a purchase
-MOST_ROWS = 500_000_000
+# A net amount within this share of the gross is rounding error, left by a refund that cancels.
+ROUNDING = 1e-6
+MAX_ROWS = 500_000_000
 
 
 def from_receipts(
@@ -52,8 +53,8 @@ def from_receipts(
     receipts
         A table with a row for each trip, or for each line of one, in any order.
     unit, alternative, time, amount
-        Its columns. `time` holds dates, time stamps or ISO strings, read on their own wall clock.
-        Whole numbers and pandas Periods are taken for periods as they stand.
+        Its columns. `time` holds dates, time stamps or ISO strings, read in their own local time.
+        Whole numbers and pandas Periods are used as periods unchanged.
     period, week_starts
         What dates are grouped into, by default weeks, and the day that a week begins on.
     lags
@@ -71,9 +72,30 @@ def from_receipts(
 
     Returns
     -------
-    The columns `unit`, `period` (its first day; for numbers and Periods it keeps `time`'s name),
-    `alternative`, `visit`, `spend`, `trips` (the distinct times of purchase), and for each lag k
-    `visit_lag{k}` and `spend_lag{k}`.
+    pandas.DataFrame
+        Sorted by household, period and store. Its columns are the `unit`; the period's first day,
+        named for the kind of `period` (numbers and Periods keep the name of `time`); the
+        `alternative`; `visit`; `spend`; `trips`, the number of distinct times of purchase; and
+        for each lag k, `visit_lag{k}` and `spend_lag{k}`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> import pandas as pd
+    >>> receipts = pd.DataFrame({
+    ...     "household": ["Ann", "Ann", "Ann"],
+    ...     "store": ["Aldi", "Aldi", "Lidl"],
+    ...     "date": ["2024-01-01", "2024-01-04", "2024-01-09"],
+    ...     "amount": [10.0, 5.0, 7.0],
+    ... })
+    >>> mb.tobit.from_receipts(
+    ...     receipts, unit="household", alternative="store", time="date", amount="amount", lags=0
+    ... )
+      household       week store  visit  spend  trips
+    0       Ann 2024-01-01  Aldi      1   15.0      2
+    1       Ann 2024-01-01  Lidl      0    0.0      0
+    2       Ann 2024-01-08  Aldi      0    0.0      0
+    3       Ann 2024-01-08  Lidl      1    7.0      1
     """
     check_columns({"unit": unit, "alternative": alternative, "time": time, "amount": amount})
     check_choice("period", period, None, "day", "week", "month", "quarter")
@@ -92,50 +114,57 @@ def from_receipts(
         table.reject(rows[paid < 0], f"{amount!r} is negative", 'Pass refunds="net" or "ignore".')
     if refunds == "ignore" and (paid >= 0).any():
         rows, paid = rows[paid >= 0], paid[paid >= 0]
-    clock = _Clock(table, time, rows, period, week_starts)
-    when, who = clock.count(table, time, rows), encode_key(table, unit, rows)
+    coder = _PeriodCoder(table, time, rows, period, week_starts)
+    # `when` is each receipt's period number.
+    when, units = coder.number(table, time, rows), encode_key(table, unit, rows)
     store, stores = _choose_stores(encode_key(table, alternative, rows), alternatives)
-    households, who_at, start, end = _spans(span, unit, who, when, clock)
-    inside = (who_at >= 0) & (when >= start[who_at]) & (when <= end[who_at])
+    households, receipt_unit, start, end = _spans(span, unit, units, when, coder)
+    inside = (receipt_unit >= 0) & (when >= start[receipt_unit]) & (when <= end[receipt_unit])
     table.warn(rows[~inside], "A receipt lies outside its unit's span", "It is left out.")
-    _warn_of_silence(np.unique(when), clock.label)
-    _warn_of_openings(stores, store, when, clock.label)
+    _warn_of_gaps(np.unique(when), coder.label)
+    _warn_of_openings(stores, store, when, coder.label)
 
     length = end - start + 1
-    if length.sum(dtype=float) * len(stores) > MOST_ROWS:
-        first, last = clock.label(np.array([start.min(), end.max()]))
+    if length.sum(dtype=float) * len(stores) > MAX_ROWS:
+        first, last = coder.label(np.array([start.min(), end.max()]))
         raise DataError(
             f"The grid would have {length.sum(dtype=float) * len(stores):,.0f} rows: "
             f"{len(households):,} units at {len(stores):,} alternatives, from {first} to {last}. "
             "Look for a stray date, or choose alternatives= or a longer period=."
         )
+    # For each row of the grid: its household, and the periods since that household's first.
     offset = np.cumsum(length) - length
-    owner = np.repeat(np.arange(len(length)), length * len(stores))
-    age = np.arange(len(owner)) // len(stores) - offset[owner]
+    row_unit = np.repeat(np.arange(len(length)), length * len(stores))
+    elapsed = np.arange(len(row_unit)) // len(stores) - offset[row_unit]
+    # For each receipt that counts: its row of the grid, and a code for its time stamp.
     used = inside & (store >= 0) & ((paid > 0) | (refunds == "net"))
-    cell = ((offset - start)[who_at] + when)[used] * len(stores) + store[used]
-    moment = pd.factorize(table.take(time, rows[used]))[0]
-    spend, trips = _add_up(cell, paid[used], moment, len(owner))
+    grid_row = ((offset - start)[receipt_unit] + when)[used] * len(stores) + store[used]
+    stamp = pd.factorize(table.take(time, rows[used]))[0]
+    spend, trips = _add_up(grid_row, paid[used], stamp, len(row_unit))
 
     outcomes: dict[str, Any] = {"visit": (spend > 0).astype(int), "spend": spend, "trips": trips}
     for lag in lags:
         for name in ("visit", "spend"):
             earlier = np.roll(outcomes[name], lag * len(stores))
-            outcomes[f"{name}_lag{lag}"] = np.where(age >= lag, earlier, np.nan)
-    if (names := [unit, clock.name, alternative, *outcomes]) != list(dict.fromkeys(names)):
+            outcomes[f"{name}_lag{lag}"] = np.where(elapsed >= lag, earlier, np.nan)
+    if (names := [unit, coder.name, alternative, *outcomes]) != list(dict.fromkeys(names)):
         clash = next(name for name in names if names.count(name) > 1)
         raise DataError(f"The grid has a column {clash!r} of its own. Rename that key.")
     keys = {
-        unit: households[owner],
-        clock.name: clock.label(start[owner] + age),
-        alternative: stores[np.arange(len(owner)) % len(stores)],
+        unit: households[row_unit],
+        coder.name: coder.label(start[row_unit] + elapsed),
+        alternative: stores[np.arange(len(row_unit)) % len(stores)],
     }
     table.report_drops()
     return pd.DataFrame(keys | outcomes)
 
 
-class _Clock:
-    """Numbers the periods."""
+class _PeriodCoder:
+    """Converts times to consecutive period numbers, and back to labels.
+
+    Dates are grouped into periods of the chosen length. Whole numbers and pandas Periods are
+    periods already, and are counted by their `calendar`.
+    """
 
     def __init__(
         self, table: Table, time: str, rows: Ints, period: str | None, week_starts: str
@@ -152,7 +181,7 @@ class _Clock:
         if self.kind not in ("date", "number"):
             self.freq = times.dt.freq
 
-    def count(self, table: Table, name: str, rows: Ints) -> Ints:
+    def number(self, table: Table, name: str, rows: Ints) -> Ints:
         if self.calendar:
             return self.calendar.count(table, name, rows)
         kind, times = read_times(table, name, rows)
@@ -173,6 +202,7 @@ class _Clock:
 
 
 def _choose_stores(found: Key, wanted: Sequence[Any] | None) -> tuple[Ints, pd.Index]:
+    """Each receipt's index among the stores to keep, or -1, and those stores."""
     if wanted is None:
         return found
     wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
@@ -186,15 +216,15 @@ def _choose_stores(found: Key, wanted: Sequence[Any] | None) -> tuple[Ints, pd.I
 
 
 def _spans(
-    span: Any, unit: str, who: Key, when: Ints, clock: _Clock
+    span: Any, unit: str, units: Key, when: Ints, coder: _PeriodCoder
 ) -> tuple[pd.Index, Ints, Ints, Ints]:
-    """The households, each receipt's among them or -1, and their first and last periods."""
+    """The households, each receipt's index among them or -1, and their first and last periods."""
     if isinstance(span, str):
         check_choice("span, unless it is a table,", span, "own", "all")
-        ends = pd.Series(when).groupby(who.codes).agg(["min", "max"]).to_numpy()
+        ends = pd.Series(when).groupby(units.codes).agg(["min", "max"]).to_numpy()
         if span == "all":
             ends = np.broadcast_to([when.min(), when.max()], ends.shape)
-        return who.labels, who.codes, ends[:, 0], ends[:, 1]
+        return units.labels, units.codes, ends[:, 0], ends[:, 1]
     if isinstance(span, Sequence):
         raise TypeError(f"span must be a table with the columns {unit!r}, 'start' and 'end'")
     table = Table(span, [unit], ["start", "end"], "raise")
@@ -203,17 +233,18 @@ def _spans(
     check_unique(table, "Give each unit one span.")
     code, labels = encode_key(table, unit, table.rows)
     order = np.argsort(code)
-    start, end = (clock.count(table, name, order) for name in ("start", "end"))
+    start, end = (coder.number(table, name, order) for name in ("start", "end"))
     table.reject(order[end < start], "span's 'end' is before its 'start'", "Are they swapped?")
-    return labels, find_known(labels.rename(unit), who.labels)[who.codes], start, end
+    return labels, find_known(labels.rename(unit), units.labels)[units.codes], start, end
 
 
-def _warn_of_silence(periods: Ints, label: Callable[[Ints], Any]) -> None:
-    silent = np.diff(periods) - 1
-    if silent.any():
+def _warn_of_gaps(periods: Ints, label: Callable[[Ints], Any]) -> None:
+    """Warn of gaps in `periods`, which are those that have a receipt, in order."""
+    gaps = np.diff(periods) - 1
+    if gaps.any():
         warn(
-            f"Nobody has a receipt in {silent.sum():,} of the periods, first "
-            f"{label(periods[:-1][silent > 0] + 1)[0]}. They count as periods without a visit. If "
+            f"Nobody has a receipt in {gaps.sum():,} of the periods, first "
+            f"{label(periods[:-1][gaps > 0] + 1)[0]}. They count as periods without a visit. If "
             "the log has a gap there, drop those rows and the lags that reach into them.",
             DataWarning,
         )
@@ -222,12 +253,16 @@ def _warn_of_silence(periods: Ints, label: Callable[[Ints], Any]) -> None:
 def _warn_of_openings(
     stores: pd.Index, store: Ints, when: Ints, label: Callable[[Ints], Any]
 ) -> None:
-    """Were a store's visits spread evenly, a long silence at either end would be very unlikely."""
-    whole = np.ptp(when) + 1
-    own = pd.Series(when[store >= 0]).groupby(store[store >= 0]).agg(["min", "max", "nunique"])
-    share = (own["max"] - own["min"] + 1) / whole
-    for code in own.index[(share < 0.9) & (share ** own["nunique"] < 0.01)][:1]:
-        first, last = label(np.array([own["min"][code], own["max"][code]]))
+    """Warn of a store that seems to open or close during the log.
+
+    Its receipts then cover only a share of the log's length. If its n periods with a receipt were
+    spread evenly, the probability of that would be about share ** n.
+    """
+    n_periods = np.ptp(when) + 1
+    by_store = pd.Series(when[store >= 0]).groupby(store[store >= 0]).agg(["min", "max", "nunique"])
+    share = (by_store["max"] - by_store["min"] + 1) / n_periods
+    for code in by_store.index[(share < 0.9) & (share ** by_store["nunique"] < 0.01)][:1]:
+        first, last = label(np.array([by_store["min"][code], by_store["max"][code]]))
         warn(
             f"{stores[code]!r} has receipts only from {first} to {last}. Other periods count as "
             "ones without a visit. If it was not open then, drop those rows.",
@@ -235,16 +270,21 @@ def _warn_of_openings(
         )
 
 
-def _add_up(cell: Ints, paid: Floats, moment: Ints, size: int) -> tuple[Floats, Ints]:
-    order = np.lexsort([paid, cell])  # so that the rows' order cannot change a digit
-    cell, paid, moment = cell[order], paid[order], moment[order]
-    net, gross = (np.bincount(cell, values, size).astype(float) for values in (paid, np.abs(paid)))
-    if (owed := net < -ROUNDING * gross).any():
+def _add_up(grid_row: Ints, paid: Floats, stamp: Ints, size: int) -> tuple[Floats, Ints]:
+    """The net spending and the number of trips in each of the grid's `size` rows."""
+    order = np.lexsort([paid, grid_row])  # so that the rows' order cannot change a digit
+    grid_row, paid, stamp = grid_row[order], paid[order], stamp[order]
+    net, gross = (
+        np.bincount(grid_row, values, size).astype(float) for values in (paid, np.abs(paid))
+    )
+    if (negative := net < -ROUNDING * gross).any():
         warn(
-            f"Refunds exceed purchases in {owed.sum():,} of the grid's rows, by "
-            f"{-net[owed].sum():g} in all. Those rows count as no visit, with nothing spent.",
+            f"Refunds exceed purchases in {negative.sum():,} of the grid's rows, by "
+            f"{-net[negative].sum():g} in all. Those rows count as no visit, with nothing spent.",
             DataWarning,
         )
-    visit, moments = net > ROUNDING * gross, moment.max(initial=0) + 1
-    trips = np.bincount(np.unique((cell * moments + moment)[paid > 0]) // moments, minlength=size)
+    visit, n_stamps = net > ROUNDING * gross, stamp.max(initial=0) + 1
+    trips = np.bincount(
+        np.unique((grid_row * n_stamps + stamp)[paid > 0]) // n_stamps, minlength=size
+    )
     return np.where(visit, net, 0), trips * visit

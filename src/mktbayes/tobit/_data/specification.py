@@ -9,12 +9,16 @@ from mktbayes.panel import Equation, Terms, parse_equation
 
 @dataclass(frozen=True)
 class Specification:
+    """The parsed formulas, the key columns, and what varies across units."""
+
     selection: Equation
     outcome: Equation | None
     unit: str | None
     alternative: str | None
     time: str | None
-    random: frozenset[frozenset[str]] | None  # terms that vary by unit; None if not even intercepts
+    # The terms whose slopes vary by unit, each as the set of its factors. With an empty set only
+    # the intercepts vary, and with None nothing does.
+    random: frozenset[frozenset[str]] | None
     moderators: Terms
 
     @property
@@ -22,19 +26,22 @@ class Specification:
         return [key for key in (self.unit, self.time, self.alternative) if key is not None]
 
     @property
-    def _sides(self) -> list[Terms]:
+    def _right_sides(self) -> list[Terms]:
         return [self.selection.terms, *([self.outcome.terms] if self.outcome else [])]
 
     @property
     def term_variables(self) -> list[str]:
-        return list(dict.fromkeys(name for side in self._sides for name in side.variables))
+        """The columns on the right of either formula."""
+        return list(dict.fromkeys(name for terms in self._right_sides for name in terms.variables))
 
     @property
     def label_variables(self) -> set[str]:
-        return {name for side in self._sides for name in side.label_variables}
+        """Those of them that a formula treats as labels and not as amounts."""
+        return {name for terms in self._right_sides for name in terms.label_variables}
 
     @property
     def columns(self) -> list[str]:
+        """Every column that a formula reads, with repeats."""
         parts = [*(self.outcome or ()), *self.selection, self.moderators]
         return [name for part in parts for name in part.variables]
 
@@ -56,10 +63,10 @@ def specify(
             raise ValueError(f"unit, alternative and time must be different columns, not {key!r}")
     if alternative is not None and unit is None and time is None:
         raise ValueError("alternative= needs unit= or time=, to say which rows are one occasion.")
-    panel = unit is not None and time is not None
+    is_panel = unit is not None and time is not None
     if random == "auto":
-        random = "all" if panel else None
-    if random is not None and not panel:
+        random = "all" if is_panel else None
+    if random is not None and not is_panel:
         raise ValueError(
             "Random effects need unit= and time=: with one occasion a unit they cannot be told "
             "from the errors. Give both, or pass random=None."
@@ -86,6 +93,7 @@ def specify(
 def _random_terms(
     random: str | Sequence[str], terms: dict[frozenset[str], str]
 ) -> frozenset[frozenset[str]]:
+    """The terms that `random` names. `terms` maps each of the formulas' to its name."""
     if random in ("all", "intercepts"):
         return frozenset(terms if random == "all" else ())
     if isinstance(random, str) or not isinstance(random, Sequence):

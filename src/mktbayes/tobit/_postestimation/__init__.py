@@ -1,1 +1,1 @@
-"""What is worked out from a fit."""
+"""What is computed from a fit: predictions, predictive checks and the revenue decomposition."""

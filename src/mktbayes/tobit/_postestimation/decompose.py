@@ -1,4 +1,7 @@
-"""Appendix C: why a household's expected revenue moved between two states."""
+"""Splitting a change in expected revenue into its causes, as in the paper's appendix C.
+
+scenarios.py defines a pair, and the four scenarios that are compared.
+"""
 
 from typing import Any
 
@@ -11,16 +14,15 @@ from mktbayes._utils.errors import ConvergenceWarning, warn
 from mktbayes._utils.threads import map_threads, slices
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.results import DRAW, central_interval
-from mktbayes.tobit._postestimation.blocks import VALUES_A_BLOCK, unit_blocks
-from mktbayes.tobit._postestimation.states import Pairs, State
+from mktbayes.tobit._postestimation.batches import VALUES_PER_BATCH, UnitGroup, unit_groups
+from mktbayes.tobit._postestimation.coefficient_draws import OUTCOME, SELECTION, CoefficientDraws
+from mktbayes.tobit._postestimation.scenarios import Pairs, Scenario
 from mktbayes.tobit._postestimation.steady_state import (
-    MOST_PERIODS,
+    MAX_PERIODS,
     Lags,
-    check_kinds,
-    find_feedback,
-    settle,
+    check_lagged_visits,
+    find_steady_state,
 )
-from mktbayes.tobit._postestimation.unit_draws import UnitDraws
 from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 COMPONENTS = (
@@ -34,6 +36,7 @@ COMPONENTS = (
 
 
 def check_regime(labeller: TobitLabeller, regime: Any) -> tuple[str, ...]:
+    """The `regime` argument as distinct names, each of a column that some term uses."""
     names = tuple(dict.fromkeys(column_list("regime", regime)))
     for name in names:
         if name not in (known := labeller.spec.term_variables):
@@ -44,104 +47,111 @@ def check_regime(labeller: TobitLabeller, regime: Any) -> tuple[str, ...]:
     return names
 
 
-def decompose(
+def decompose_change(
     labeller: TobitLabeller,
-    draws: UnitDraws,
+    draws: CoefficientDraws,
     pairs: Pairs,
-    states: list[list[State]],
+    scenarios: list[Scenario],
     lags: Lags,
     cores: int,
 ) -> xr.DataArray:
-    """Chain x draw x alternative x component, as means over each store's households."""
-    stores = len(labeller.stores)
-    check_kinds(lags, [state.cells for row in states for state in row])
+    """The components, averaged over each store's households: chain x draw x store x component."""
+    n_stores = len(labeller.stores)
+    check_lagged_visits(lags, [scenario.cells for scenario in scenarios])
 
-    def add_up(run: tuple[slice, Ints, Ints]) -> tuple[Floats, int]:
-        rows, units, place = run
-        sums, unsettled = np.zeros((stores, len(COMPONENTS), draws.size)), 0
-        coef = draws.own(units)
-        for part in slices(len(place), VALUES_A_BLOCK // draws.size):
-            own = np.arange(part.start, part.stop) + rows.start
-            store = pairs.store[own]
-            index, failed = _indices(labeller, draws, states, lags, coef, place[part], own, store)
-            np.add.at(sums, store, _parts(draws, index, store))
+    def sum_group(group: UnitGroup) -> tuple[Floats, int]:
+        sums, unsettled = np.zeros((n_stores, len(COMPONENTS), draws.n_draws)), 0
+        coef = draws.unit_coefficients(group.units)
+        for part in slices(len(group.unit_of_row), VALUES_PER_BATCH // draws.n_draws):
+            batch = np.arange(part.start, part.stop) + group.rows.start
+            unit, store = group.unit_of_row[part], pairs.store[batch]
+            linear, failed = _linear_predictors(
+                labeller, draws, scenarios, lags, coef, unit, batch, store
+            )
+            np.add.at(sums, store, _components(draws, linear, store))
             unsettled += failed
         return sums, unsettled
 
-    total, unsettled = np.zeros((stores, len(COMPONENTS), draws.size)), 0
-    runs = list(unit_blocks(draws, pairs.unit))
-    for batch in slices(len(runs), 8 * cores):
-        for sums, failed in map_threads(add_up, runs[batch], cores):
+    total, unsettled = np.zeros((n_stores, len(COMPONENTS), draws.n_draws)), 0
+    groups = list(unit_groups(draws, pairs.unit))
+    for some in slices(len(groups), 8 * cores):  # a few at a time, to bound the memory of the sums
+        for sums, failed in map_threads(sum_group, groups[some], cores):
             total, unsettled = total + sums, unsettled + failed
     if unsettled:
         warn(
-            f"The lagged outcomes did not settle within {MOST_PERIODS} periods in {unsettled:,} "
-            f"of {len(pairs.unit) * draws.size:,} draws of a unit at an alternative: they grow "
+            f"The lagged outcomes did not settle within {MAX_PERIODS} periods in {unsettled:,} "
+            f"of {len(pairs.unit) * draws.n_draws:,} draws of a unit at an alternative: they grow "
             "without bound, or cycle. Those keep the tables' own lags. Spending that feeds back "
             "in money explodes easily: keep the lags' slopes out of random=, or use lagged visits.",
             ConvergenceWarning,
         )
-    count = np.bincount(pairs.store, minlength=stores)
-    shown = slice(None) if labeller.outcome else slice(3, None)
-    means = total[count > 0, shown] / count[count > 0, None, None]
+    n_households = np.bincount(pairs.store, minlength=n_stores)
+    shown = slice(None) if labeller.outcome else slice(3, None)  # a probit has no spending
+    means = total[n_households > 0, shown] / n_households[n_households > 0, None, None]
     shape = [len(labels) for labels in draws.coords.values()]
-    labels = {"alternative": labeller.stores[count > 0].rename("alternative")}
+    labels = {"alternative": labeller.stores[n_households > 0].rename("alternative")}
     return xr.DataArray(
         np.moveaxis(means, -1, 0).reshape(*shape, *means.shape[:2]),
         draws.coords | labels | {"component": list(COMPONENTS[shown])},
         (*DRAW, "alternative", "component"),
         "change",
         {
-            "unsettled_share": unsettled / (len(pairs.unit) * draws.size),
+            "unsettled_share": unsettled / (len(pairs.unit) * draws.n_draws),
             "alternative": labeller.spec.alternative or "",
         },
     )
 
 
-def _indices(
+def _linear_predictors(
     labeller: TobitLabeller,
-    draws: UnitDraws,
-    states: list[list[State]],
+    draws: CoefficientDraws,
+    scenarios: list[Scenario],
     lags: Lags,
     coef: Floats,
     unit: Ints,
     pairs: Ints,
     store: Ints,
 ) -> tuple[Floats, int]:
-    """Variables x regime x equation x pair x draw, and how many of the last two did not settle."""
-    four = [state for row in states for state in row]
-    index = np.array([draws.indices(coef, unit, store, state.terms.at(pairs)) for state in four])
-    failed = np.zeros(index.shape[2:], bool)
+    """The scenarios' linear predictors, and the number of draws of a pair with no steady state.
+
+    The array is variables x regime x equation x pair x draw, where the first two axes are
+    (before, after). A draw that fails to converge in any scenario keeps the tables' own lags in
+    all four.
+    """
+    linear = np.array(
+        [draws.linear_predictors(coef, unit, store, each.terms.at(pairs)) for each in scenarios]
+    )
+    failed = np.zeros(linear.shape[2:], bool)
     if lags:
-        slopes = [
-            coef[unit[:, None], draws.parts[2 * j + 1].start + np.array(feedback.columns, int)]
-            for j, feedback in enumerate(find_feedback(labeller, lags))
-        ]
-        slopes[0] *= draws.factor[store, None]
-        steady = np.empty_like(index)
-        for j, state in enumerate(four):
-            cells = state.cells.of(pairs)
+        steady = np.empty_like(linear)
+        for j, scenario in enumerate(scenarios):
+            cells = scenario.cells.select(pairs)
             with np.errstate(all="ignore"):
-                steady[j], settled = settle(labeller, draws, lags, cells, store, slopes, index[j])
-            failed |= ~settled
-        index = np.where(failed, index, steady)
-    return index.reshape(2, 2, *index.shape[1:]), int(failed.sum())
+                steady[j], converged = find_steady_state(
+                    labeller, draws, lags, cells, coef, unit, store, linear[j]
+                )
+            failed |= ~converged
+        linear = np.where(failed, linear, steady)
+    return linear.reshape(2, 2, *linear.shape[1:]), int(failed.sum())
 
 
-def _parts(draws: UnitDraws, index: Floats, store: Ints) -> Floats:
-    """(C8), as pair x component x draw."""
-    (before, _), (between, after) = index
-    visit, spend = draws.expect(before[0], before[1], store)
-    visit_between = draws.expect(between[0], between[1], store)[0]
-    visit_after, spend_after = draws.expect(after[0], after[1], store)
-    # The slope of revenue in the outcome, at the mean variables and the mean coefficients. Under
-    # the exact formula it has the first state's selection, whose change is in the remainder.
+def _components(draws: CoefficientDraws, linear: Floats, store: Ints) -> Floats:
+    """The terms of the paper's equation C8 and their total, as pair x component x draw."""
+    (before, _), (between, after) = linear  # `between` has the new variables and the old regime
+    visit, spend = draws.expectations(before[SELECTION], before[OUTCOME], store)
+    visit_between, _ = draws.expectations(between[SELECTION], between[OUTCOME], store)
+    visit_after, spend_after = draws.expectations(after[SELECTION], after[OUTCOME], store)
+    # Revenue is linearised in the mean outcome, at that mean's average over the four scenarios.
+    # The selection stays as it was before, so under the exact formula the change in its effect on
+    # spending falls in the remainder.
     slope = visit
-    if draws.money.logged:
-        middle = draws.expect(before[0], index[:, :, 1].mean(axis=(0, 1)), store)[1]
-        slope = visit * (middle + draws.money.offset)
-    variables, coefficients = slope * (between[1] - before[1]), slope * (after[1] - between[1])
-    parts = [
+    if draws.transform.logged:
+        average = linear[:, :, OUTCOME].mean(axis=(0, 1))
+        _, spend_at_average = draws.expectations(before[SELECTION], average, store)
+        slope = visit * (spend_at_average + draws.transform.offset)
+    variables = slope * (between[OUTCOME] - before[OUTCOME])
+    coefficients = slope * (after[OUTCOME] - between[OUTCOME])
+    components = [
         variables,
         coefficients,
         visit * (spend_after - spend) - variables - coefficients,
@@ -149,10 +159,11 @@ def _parts(draws: UnitDraws, index: Floats, store: Ints) -> Floats:
         (visit_after - visit_between) * spend_after,
         visit_after * spend_after - visit * spend,
     ]
-    return np.stack(parts, axis=1)
+    return np.stack(components, axis=1)
 
 
-def summarise(change: xr.DataArray, prob: float) -> pd.DataFrame:
+def summarise_change(change: xr.DataArray, prob: float) -> pd.DataFrame:
+    """The posterior mean and central interval of each store's components."""
     index = pd.MultiIndex.from_product([change.get_index(dim) for dim in change.dims[2:]])
     values = change.to_numpy().reshape(-1, len(index)).T.copy()
     mean = values.mean(axis=1)

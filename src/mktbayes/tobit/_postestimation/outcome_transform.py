@@ -1,4 +1,4 @@
-"""From the outcome's scale to money's, and expectations on that scale."""
+"""Undoing the formula's transform of the outcome, so that predictions are in money."""
 
 import ast
 import math
@@ -12,44 +12,55 @@ from mktbayes._utils.types import Floats
 from mktbayes.panel import Expression, Terms, called, column_of
 
 OutcomeScale = Literal["auto", "log", "linear"]
+# The natural log of each function's base.
 LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}
 
 
-class Money(NamedTuple):
-    """Spending is exp(gain * outcome) - offset if `logged`, and otherwise the outcome itself."""
+class OutcomeTransform(NamedTuple):
+    """Spending is exp(log_base * outcome) - offset if `logged`, and otherwise the outcome."""
 
     logged: bool
-    gain: float = 1.0
+    log_base: float = 1.0  # the natural log of the base
     offset: float = 0.0
 
-    def of(self, natural: Floats) -> Floats:
-        """From gain * outcome."""
-        return np.exp(natural) - self.offset if self.logged else natural
+    def to_spending(self, outcome: Floats) -> Floats:
+        """`outcome` has been multiplied by `log_base` already."""
+        return np.exp(outcome) - self.offset if self.logged else outcome
 
-    def expect(self, utility: Floats, level: Floats, shift: Floats) -> tuple[Floats, Floats]:
-        """The probability of a visit, and the spending given one: see _core/tobit_prediction."""
+    def expectations(
+        self, utility: Floats, outcome: Floats, error_cov: Floats
+    ) -> tuple[Floats, Floats]:
+        """The probability of a visit, and the expected spending given one.
+
+        _core/models/tobit/prediction.pyx has the formulas, and defines the arguments.
+        """
         probability, spend = np.empty(utility.shape), np.empty(utility.shape)
-        given = map(np.ascontiguousarray, (utility, level, shift))
-        _core.tobit_prediction.fill_expectations(*given, self.logged, probability, spend)
+        utility, outcome, error_cov = map(np.ascontiguousarray, (utility, outcome, error_cov))
+        _core.tobit_prediction.fill_expectations(
+            utility, outcome, error_cov, self.logged, probability, spend
+        )
         if self.offset:
             spend -= self.offset
         return probability, spend
 
 
-def find_money(response: Terms | None, scale: OutcomeScale) -> Money:
+def find_transform(response: Terms | None, scale: OutcomeScale) -> OutcomeTransform:
+    """Recognise a column, or the log of one, on the left of the outcome's formula."""
     check_choice("outcome_scale", scale, "auto", "log", "linear")
     if response is None or scale == "linear":
-        return Money(False)
+        return OutcomeTransform(False)
     factors = response.formula[0].factors
     tree = Expression(factors[0]).tree
     if len(factors) == 1 and column_of(tree) is not None:
-        return Money(scale == "log")
+        return OutcomeTransform(scale == "log")
     if len(factors) == 1 and isinstance(tree, ast.Call) and called(tree) in LOGARITHMS:
         offset = _offset(tree.args[0]) if len(tree.args) == 1 else None
         if offset is not None:
-            return Money(True, LOGARITHMS[called(tree)], offset + (called(tree) == "log1p"))
+            return OutcomeTransform(
+                True, LOGARITHMS[called(tree)], offset + (called(tree) == "log1p")
+            )
     if scale == "log":
-        return Money(True, LOGARITHMS.get(called(tree), 1.0))
+        return OutcomeTransform(True, LOGARITHMS.get(called(tree), 1.0))
     raise ValueError(
         f"{str(response)!r} is neither a column nor the log of one, so it is not clear how to turn "
         'it into money. Pass outcome_scale="linear" to predict it as it stands, or "log" to '
@@ -58,7 +69,7 @@ def find_money(response: Terms | None, scale: OutcomeScale) -> Money:
 
 
 def _offset(node: ast.expr) -> float | None:
-    """c, in x or x + c."""
+    """The constant c if the expression is a column plus c, 0 for a column, and otherwise None."""
     if column_of(node) is not None:
         return 0.0
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):

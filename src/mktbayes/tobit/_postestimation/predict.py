@@ -1,4 +1,4 @@
-"""Each row's probability of a visit, spending given one, and revenue."""
+"""Each row's probability of a visit, expected spending given one, and expected revenue."""
 
 import numpy as np
 import pandas as pd
@@ -6,34 +6,35 @@ import pandas as pd
 from mktbayes._utils.threads import map_threads
 from mktbayes._utils.types import Floats
 from mktbayes.results import central_interval, with_keys
-from mktbayes.tobit._postestimation.blocks import (
-    Block,
-    blocks,
+from mktbayes.tobit._postestimation.batches import (
+    Batch,
+    batches,
     chunks,
-    unit_blocks,
-    with_outcome_terms,
+    has_outcome_terms,
+    unit_groups,
 )
+from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws
 from mktbayes.tobit._postestimation.rows import Rows
-from mktbayes.tobit._postestimation.unit_draws import UnitDraws
 from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 QUANTITIES = ("probability", "spend", "revenue")
 
 
-def predict(
-    labeller: TobitLabeller, draws: UnitDraws, rows: Rows, prob: float, cores: int
+def predict_rows(
+    labeller: TobitLabeller, draws: CoefficientDraws, rows: Rows, prob: float, cores: int
 ) -> pd.DataFrame:
+    """The table that `TobitFit.predict` returns."""
     table, quantities = rows.table, QUANTITIES if labeller.outcome else QUANTITIES[:1]
-    complete = with_outcome_terms(labeller, table)
-    out = np.empty((len(quantities), 3, len(rows.position)))
-    place = np.cumsum(table.kept)[rows.position] - 1
+    complete = has_outcome_terms(labeller, table)
+    out = np.empty((len(quantities), 3, len(rows.position)))  # quantity x (mean, low, high) x row
+    output_row = np.cumsum(table.kept)[rows.position] - 1  # back in the table's order
 
     def fill(chunk: slice) -> None:
-        for block in blocks(labeller, draws, rows, complete, chunk):
-            at = place[block.rows]
-            probability, spend = draws.expect(block.utility, block.level, rows.store[block.rows])
-            means = _means(probability, spend)
-            _integrate_new(draws, rows, block, means)
+        for batch in batches(labeller, draws, rows, complete, chunk):
+            at, store = output_row[batch.rows], rows.store[batch.rows]
+            probability, spend = draws.expectations(batch.mean_utility, batch.mean_outcome, store)
+            means = _predictive_means(probability, spend)
+            _integrate_new_households(draws, rows, batch, means)
             out[:, 0, at] = means[: len(quantities)]
             for j, values in enumerate([probability, spend, probability * spend][: len(out)]):
                 out[j][1:, at] = central_interval(values, prob)
@@ -47,19 +48,28 @@ def predict(
     return with_keys(keys, values)
 
 
-def _means(probability: Floats, spend: Floats) -> Floats:
-    """A visit is likelier in some draws, so those weigh more in the spending given one."""
+def _predictive_means(probability: Floats, spend: Floats) -> Floats:
+    """Average row x draw arrays over the draws, giving quantity x row.
+
+    Spending is conditional on a visit, so each draw is weighted by its probability of one.
+    """
     total = probability.sum(axis=1)
-    given = np.einsum("rd,rd->r", probability / total[:, None], spend)
-    chance = total / probability.shape[1]
-    return np.array([chance, given, chance * given])
+    mean_spend = np.einsum("rd,rd->r", probability / total[:, None], spend)
+    mean_probability = total / probability.shape[1]
+    return np.array([mean_probability, mean_spend, mean_probability * mean_spend])
 
 
-def _integrate_new(draws: UnitDraws, rows: Rows, block: Block, means: Floats) -> None:
-    """A new household's coefficients integrate out exactly, so its means have no noise of them."""
-    unit = rows.unit[block.rows]
-    new = np.flatnonzero(draws.households.known[unit] < 0)
-    for run, units, place in unit_blocks(draws, unit[new]):
-        store, terms = rows.store[block.rows][new[run]], block.terms.at(new[run])
-        indices = draws.indices(draws.means(units), place, store, terms)
-        means[:, new[run]] = _means(*draws.expect_new(*indices, store, terms))
+def _integrate_new_households(
+    draws: CoefficientDraws, rows: Rows, batch: Batch, means: Floats
+) -> None:
+    """Overwrite new households' `means` with ones that integrate their coefficients out exactly.
+
+    That removes the Monte Carlo error of drawing the coefficients, which only intervals need.
+    """
+    unit = rows.unit[batch.rows]
+    new = np.flatnonzero(draws.households.fit_index[unit] < 0)
+    for group, units, unit_of_row in unit_groups(draws, unit[new]):
+        store, terms = rows.store[batch.rows][new[group]], batch.terms.at(new[group])
+        linear = draws.linear_predictors(draws.population_means(units), unit_of_row, store, terms)
+        expected = draws.marginal_expectations(*linear, store, terms)
+        means[:, new[group]] = _predictive_means(*expected)

@@ -1,4 +1,4 @@
-"""Rows to predict: their stores, and which households the fit knows."""
+"""Reading a table to predict: each row's store, and whether its household is in the fit."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,23 +22,28 @@ from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 @dataclass(frozen=True)
 class Households:
-    known: Ints  # each one's place in the fit, or -1
-    traits: Floats  # household x moderator, less the fit's means; zero for a known one
+    """The households of a table, which may be in the fit or new."""
+
+    fit_index: Ints  # among the fit's units, or -1 for a new household
+    moderators: Floats  # household x moderator, less the fit's means; zero unless new
 
 
 @dataclass(frozen=True)
 class Rows:
-    """By household. Without random effects, all rows belong to one."""
+    """A table's usable rows, sorted by household. Without random effects, all belong to one."""
 
     table: Table
     position: Ints  # in the table
-    unit: Ints
-    store: Ints
+    unit: Ints  # into `households`
+    store: Ints  # into the fit's stores
     households: Households
 
 
 def open_table(labeller: TobitLabeller, data: Any, missing: Missing, extra: Iterable[str]) -> Table:
-    """With the keys that the table has. Only those that choose coefficients are required."""
+    """Take the columns that prediction reads, and `extra`, from the user's data.
+
+    Only the keys that choose coefficients are required. The others are taken if they are there.
+    """
     spec = labeller.spec
     needed = [spec.alternative, *[spec.unit] * (spec.random is not None)]
     keys = [key for key in spec.keys if key in needed or has_column(data, key)]
@@ -49,33 +54,35 @@ def open_table(labeller: TobitLabeller, data: Any, missing: Missing, extra: Iter
 
 
 def read_rows(labeller: TobitLabeller, table: Table, data: Any) -> Rows:
-    """`data` is the table's source, which has the moderators if any household is new."""
-    spec = labeller.spec
+    """Match rows to the fit's stores and households.
+
+    `data` is the source of `table`. Moderators are read from it, and only for new households.
+    """
+    spec, rows = labeller.spec, table.rows
     if spec.random is None or spec.unit is None:
-        rows = table.rows
         everyone = Households(np.zeros(1, int), np.zeros((1, 0)))
         return Rows(table, rows, np.zeros(len(rows), int), _stores(labeller, table, rows), everyone)
 
-    rows = table.rows
     unit, labels = encode_key(table, spec.unit, rows)
-    known = find_known(labeller.units, labels)
-    screen_moderators(table, data, spec.moderators, spec.unit, rows[known[unit] < 0])
+    fit_index = find_known(labeller.units, labels)
+    screen_moderators(table, data, spec.moderators, spec.unit, rows[fit_index[unit] < 0])
     if not (kept := table.kept[rows]).all():
-        left, unit = np.unique(unit[kept], return_inverse=True)
-        rows, known = rows[kept], known[left]
-    traits = np.zeros((len(known), len(labeller.moderators.names)))
-    if traits.size and (new := known[unit] < 0).any():
+        remaining, unit = np.unique(unit[kept], return_inverse=True)
+        rows, fit_index = rows[kept], fit_index[remaining]
+    moderators = np.zeros((len(fit_index), len(labeller.moderators.names)))
+    if moderators.size and (new := fit_index[unit] < 0).any():
         remedy = "A moderator is a fixed trait: give each household one value."
-        number = np.unique(unit[new], return_inverse=True)[1]
-        first = unit_rows(table, spec.moderators.variables, rows[new], number, remedy)
+        new_unit = np.unique(unit[new], return_inverse=True)[1]
+        first = unit_rows(table, spec.moderators.variables, rows[new], new_unit, remedy)
         values = spec.moderators.design(table, first, like=labeller.moderators).values
-        traits[known < 0] = values - labeller.coefficients.moderators.centre
+        moderators[fit_index < 0] = values - labeller.coefficients.moderators.centre
     store = _stores(labeller, table, rows)
     order = np.argsort(unit, kind="stable")
-    return Rows(table, rows[order], unit[order], store[order], Households(known, traits))
+    return Rows(table, rows[order], unit[order], store[order], Households(fit_index, moderators))
 
 
 def _stores(labeller: TobitLabeller, table: Table, rows: Ints) -> Ints:
+    """Each row's index among the fit's stores. A store that the fit lacks is refused."""
     key = labeller.spec.alternative
     if key is None:
         return np.zeros(len(rows), int)

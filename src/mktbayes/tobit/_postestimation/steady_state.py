@@ -1,4 +1,8 @@
-"""The steady state under lagged outcomes, by repeated substitution."""
+"""The steady state of a model with lagged outcomes, found by fixed-point iteration.
+
+Each period's predicted probability and revenue replace the lagged columns of later periods, until
+the predictions stop changing. scenarios.py defines a pair and a cell.
+"""
 
 from collections import deque
 from collections.abc import Mapping
@@ -10,16 +14,18 @@ import pandas as pd
 from mktbayes._utils.arguments import check_choice, suggest, whole_number
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.types import Bools, Floats, Ints
-from mktbayes.tobit._postestimation.states import Cells
-from mktbayes.tobit._postestimation.unit_draws import UnitDraws
+from mktbayes.tobit._postestimation.coefficient_draws import SELECTION, CoefficientDraws
+from mktbayes.tobit._postestimation.scenarios import Cells
 from mktbayes.tobit._sampler.labeller import TobitLabeller
 
 Lags = Mapping[str, tuple[Literal["visit", "revenue"], int]]
-MOST_PERIODS = 1000
-TOLERANCE = 1e-9
+MAX_PERIODS = 1000
+TOLERANCE = 1e-9  # relative
+DIVERGED = 1e100  # a revenue beyond this is taken to grow without bound
 
 
 def check_lags(labeller: TobitLabeller, lags: Lags | None, regime: tuple[str, ...]) -> Lags:
+    """Check the `lags` argument against the model."""
     if not isinstance(lags, Mapping | None):
         raise TypeError('lags must be a dict, such as {"visit_lag1": ("visit", 1)}')
     for name, entry in (lags or {}).items():
@@ -39,9 +45,10 @@ def check_lags(labeller: TobitLabeller, lags: Lags | None, regime: tuple[str, ..
     return lags or {}
 
 
-def check_kinds(lags: Lags, states: list[Cells]) -> None:
+def check_lagged_visits(lags: Lags, scenarios: list[Cells]) -> None:
+    """Refuse a column that `lags` calls a visit, unless its means could be probabilities."""
     for name, (kind, _) in lags.items():
-        means = np.concatenate([cells.columns[name].to_numpy(float) for cells in states])
+        means = np.concatenate([cells.columns[name].to_numpy(float) for cells in scenarios])
         if kind == "visit" and not ((means >= 0) & (means <= 1)).all():
             raise DataError(f'lags has {name!r} as a "visit", but it is not between 0 and 1.')
 
@@ -49,81 +56,93 @@ def check_kinds(lags: Lags, states: list[Cells]) -> None:
 class Feedback(NamedTuple):
     """One equation's terms that read a lagged outcome."""
 
-    columns: list[int]
-    variables: list[str]
+    columns: list[int]  # of the equation's design
+    variables: list[str]  # all that those terms read, lagged or not
 
 
-def find_feedback(labeller: TobitLabeller, lags: Lags) -> list[Feedback]:
-    found = []
+def _find_feedback(labeller: TobitLabeller, lags: Lags) -> list[Feedback]:
+    feedback = []
     for equation, design in labeller.equations:
         reads = [equation.terms.variables_of(term) for term in design.terms]
         columns = [j for j, names in enumerate(reads) if set(names) & set(lags)]
-        found.append(Feedback(columns, list(dict.fromkeys(n for j in columns for n in reads[j]))))
-    return found
+        variables = list(dict.fromkeys(name for j in columns for name in reads[j]))
+        feedback.append(Feedback(columns, variables))
+    return feedback
 
 
-def settle(
+def find_steady_state(
     labeller: TobitLabeller,
-    draws: UnitDraws,
+    draws: CoefficientDraws,
     lags: Lags,
     cells: Cells,
+    coef: Floats,
+    unit: Ints,
     store: Ints,
-    slopes: list[Floats],
-    observed: tuple[Floats, Floats],
+    start: Floats,
 ) -> tuple[Floats, Bools]:
-    """The two indices once the lags have settled, and where they did, by pair and draw.
+    """The steady linear predictors (equation x pair x draw), and which converged (pair x draw).
 
-    `slopes` are each equation's, pair x feedback column x draw. `observed` are the indices at the
-    table's own lags, where the path starts.
+    `unit` and `store` are each pair's, and `unit` indexes `coef`. `start` has the linear
+    predictors at the table's own lags, where the iteration begins.
     """
-    feedback, pairs = find_feedback(labeller, lags), np.unique(cells.pair)
-    depth = max(k for _, k in lags.values())
+    feedback, pairs = _find_feedback(labeller, lags), np.unique(cells.pair)
+    slopes = [  # for each equation, pair x feedback column x draw
+        coef[unit[:, None], draws.slopes[j].start + np.array(columns, int)]
+        for j, (columns, _) in enumerate(feedback)
+    ]
+    slopes[SELECTION] *= draws.slope_factor[store, None]
+    longest_lag = max(lag for _, lag in lags.values())
 
-    def pull(active: Ints, values: Mapping[str, Floats]) -> Floats:
-        """What the feedback terms add to each index, with `values` in place of the table's."""
-        own = cells if len(active) == len(pairs) else cells.of(pairs[active])
-        pair, width = np.searchsorted(pairs[active], own.pair), draws.size if values else 1
-        out = np.zeros((2, len(active), draws.size))
+    def feedback_effect(active: Ints, lagged: Mapping[str, Floats]) -> Floats:
+        """What the feedback terms add to the linear predictors of the `active` pairs.
+
+        `lagged` has pair x draw values to use in place of the table's columns.
+        """
+        chosen = cells if len(active) == len(pairs) else cells.select(pairs[active])
+        pair = np.searchsorted(pairs[active], chosen.pair)
+        width = draws.n_draws if lagged else 1
+        effect = np.zeros((2, len(active), draws.n_draws))
         for j, (columns, variables) in enumerate(feedback):
             if columns:
                 frame = {
-                    name: values[name][pair].ravel()
-                    if name in values
-                    else own.columns[name].array.repeat(width)
+                    name: lagged[name][pair].ravel()
+                    if name in lagged
+                    else chosen.columns[name].array.repeat(width)
                     for name in variables
                 }
-                terms = labeller.equations[j][1].columns_for(
-                    pd.DataFrame(frame, copy=False), columns
-                )
-                terms = own.average(terms.reshape(len(pair), width, len(columns)))
+                _, design = labeller.equations[j]
+                terms = design.columns_for(pd.DataFrame(frame, copy=False), columns)
+                terms = chosen.average(terms.reshape(len(pair), width, len(columns)))
                 for k in range(len(columns)):
-                    out[j] += terms[..., k] * slopes[j][active, k]
-        return out
+                    effect[j] += terms[..., k] * slopes[j][active, k]
+        return effect
 
-    active, index = np.arange(len(pairs)), np.array(observed)
-    rest = index - pull(active, {})
-    start = {name: cells.average(cells.columns[name].to_numpy(float))[:, None] for name in lags}
-    path: deque[dict[str, Floats]] = deque(maxlen=depth + 1)
-    settled, lost = np.zeros((2, *index.shape[1:]), bool)
-    for _ in range(MOST_PERIODS):
-        visit, spend = draws.expect(index[0, active], index[1, active], store[active])
+    # A pair is active until each of its draws has converged or diverged.
+    active, linear = np.arange(len(pairs)), start.copy()
+    without_feedback = linear - feedback_effect(active, {})
+    initial = {name: cells.average(cells.columns[name].to_numpy(float))[:, None] for name in lags}
+    path: deque[dict[str, Floats]] = deque(maxlen=longest_lag + 1)  # the latest predictions
+    converged, diverged = np.zeros((2, *linear.shape[1:]), bool)
+    for _ in range(MAX_PERIODS):
+        visit, spend = draws.expectations(linear[0, active], linear[1, active], store[active])
         now = {"visit": visit, "revenue": visit * spend}
-        lost[active] |= ~(np.abs(now["revenue"]) < 1e100)
-        path.append({kind: np.where(lost[active], 1, values) for kind, values in now.items()})
-        if len(path) > depth:
-            still = [_agree(path[-1][kind], past[kind]) for past in list(path)[:-1] for kind in now]
-            settled[active] = np.all(still, axis=0) & ~lost[active]
-            if not (moving := ~(settled | lost)[active].all(axis=1)).any():
+        diverged[active] |= ~(np.abs(now["revenue"]) < DIVERGED)
+        # A diverged draw goes on with a placeholder, so that the formulas get finite numbers.
+        path.append({kind: np.where(diverged[active], 1, values) for kind, values in now.items()})
+        if len(path) > longest_lag:
+            same = [_agree(path[-1][kind], past[kind]) for past in list(path)[:-1] for kind in now]
+            converged[active] = np.all(same, axis=0) & ~diverged[active]
+            if not (moving := ~(converged | diverged)[active].all(axis=1)).any():
                 break
             if not moving.all():
                 active = active[moving]
-                path = deque(({k: v[moving] for k, v in p.items()} for p in path), depth + 1)
-        values = {
-            name: path[-k][kind] if k <= len(path) else start[name].repeat(draws.size, axis=1)
-            for name, (kind, k) in lags.items()
+                path = deque(({k: v[moving] for k, v in p.items()} for p in path), path.maxlen)
+        lagged = {
+            name: path[-lag][kind] if lag <= len(path) else initial[name].repeat(draws.n_draws, 1)
+            for name, (kind, lag) in lags.items()
         }
-        index[:, active] = rest[:, active] + pull(active, values)
-    return index, settled
+        linear[:, active] = without_feedback[:, active] + feedback_effect(active, lagged)
+    return linear, converged
 
 
 def _agree(one: Floats, other: Floats) -> Bools:

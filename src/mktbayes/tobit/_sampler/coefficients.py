@@ -14,21 +14,21 @@ from mktbayes.tobit._data.specification import Specification
 class Coefficients:
     """Arrays with an entry for each coefficient: intercepts, random slopes, then common slopes.
 
-    Within each of the three, the selection equation's come first. Terms are divided by their
-    spread, but not centred: intercepts and slopes vary independently across units, so moving a
-    term's zero would change the model.
+    Within each of the three, the selection equation's come first. Under scaled priors, terms are
+    divided by their standard deviation. They are never centred: intercepts and slopes vary
+    independently across units, so moving a term's zero would change the model.
     """
 
     names: np.ndarray  # of the term; "Intercept" for an intercept
-    outcome: Bools  # whether in the outcome equation
+    outcome: Bools  # whether it is in the outcome equation
     store: Ints  # of an intercept, and -1 for a slope
-    column: Ints  # in the formulas: selection intercepts and terms, then the outcome's
-    terms: Scaling  # of the data; an intercept has centre 0 and spread 1
-    n_random: int
-    response: Scaling  # of the data, one entry
+    column: Ints  # its place in the formulas' order: selection intercepts and terms, then outcome
+    terms: Scaling  # the term's mean and sd in the data; 0 and 1 for an intercept
+    n_random: int  # this many of the first coefficients vary across units
+    response: Scaling  # the outcome's mean and sd over the visits, as arrays of one entry
     moderator_names: list[str]
-    moderators: Scaling  # of the data
-    scaled: bool
+    moderators: Scaling  # each moderator's mean and sd over the units
+    scaled: bool  # whether the priors apply to standardised data
 
     @property
     def n_intercepts(self) -> int:
@@ -36,10 +36,11 @@ class Coefficients:
 
     @property
     def n_population(self) -> int:
+        """The number of mean coefficients, plus that of the moderators' effects."""
         return len(self.names) + self.n_random * len(self.moderator_names)
 
     def applied(self, scaling: Scaling) -> Scaling:
-        """What is taken off the data before sampling: `scaling`, or under fixed priors nothing."""
+        """The scaling that sampling uses: `scaling`, or the identity if priors are unscaled."""
         if self.scaled:
             return scaling
         return Scaling(np.zeros_like(scaling.centre), np.ones_like(scaling.spread))
@@ -54,21 +55,28 @@ class Coefficients:
         )
 
     def at_centre(self, centre: Floats) -> Floats:
-        """The matrix that turns each intercept into the index where the terms equal `centre`."""
+        """The matrix that replaces each intercept by the linear predictor at terms = `centre`.
+
+        It multiplies a vector of the sampler's coefficients, and leaves the slopes as they are.
+        """
         same_equation = self.outcome[:, None] == self.outcome
         shift: Floats = (self.store >= 0)[:, None] * same_equation * centre
         return np.eye(len(centre)) + shift / self.applied(self.terms).spread
 
 
-def arrange_coefficients(spec: Specification, seen: Observations, scaled: bool) -> Coefficients:
+def arrange_coefficients(spec: Specification, observed: Observations, scaled: bool) -> Coefficients:
+    """List the coefficients in the formulas' order, and sort them into the three groups."""
+    intercept, random_slope, common_slope = range(3)
     entries: list[tuple[int, str, bool, int, float, float]] = []
-    for outcome, design in [(False, seen.selection), (True, seen.outcome)]:
+    for outcome, design in [(False, observed.selection), (True, observed.outcome)]:
         if design is not None:
-            entries += [(0, "Intercept", outcome, s, 0, 1) for s in range(len(seen.stores))]
+            entries += [
+                (intercept, "Intercept", outcome, s, 0, 1) for s in range(len(observed.stores))
+            ]
             for name, term, centre, spread in zip(
                 design.names, design.terms, *find_scaling(design.values), strict=True
             ):
-                group = 1 if term in (spec.random or ()) else 2
+                group = random_slope if term in (spec.random or ()) else common_slope
                 entries.append((group, name, outcome, -1, centre, spread))
     column = np.argsort([entry[0] for entry in entries], kind="stable")
     groups, names, outcomes, stores, centres, spreads = (
@@ -80,9 +88,9 @@ def arrange_coefficients(spec: Specification, seen: Observations, scaled: bool) 
         store=stores,
         column=column,
         terms=Scaling(centres.astype(float), spreads.astype(float)),
-        n_random=0 if spec.random is None else int((groups < 2).sum()),
-        response=find_scaling(seen.response[:, None] if seen.outcome else np.zeros((1, 1))),
-        moderator_names=seen.moderators.names,
-        moderators=find_scaling(seen.moderators.values),
+        n_random=0 if spec.random is None else int((groups != common_slope).sum()),
+        response=find_scaling(observed.response[:, None] if observed.outcome else np.zeros((1, 1))),
+        moderator_names=observed.moderators.names,
+        moderators=find_scaling(observed.moderators.values),
         scaled=scaled,
     )

@@ -1,4 +1,4 @@
-"""Appendix B2: whether the rounds of a price war moved a series, such as a share price."""
+"""Whether the rounds of a price war moved a series, such as a share price (appendix B2)."""
 
 from collections.abc import Iterable
 from typing import Any, Literal
@@ -19,7 +19,7 @@ from mktbayes.regression import (
     unit_root_test,
 )
 
-SIMULATIONS = 1999
+SIMULATIONS = 1999  # random walks behind the unit-root test's p-value
 GAPS = "If these are trading days, number them 1, 2, 3 and so on."
 
 
@@ -33,7 +33,7 @@ class InterventionFit(SeriesEstimates):
     unit_root
         The test's `statistic` and `p_value`. They are NaN for a series too short to test.
     response, design
-        What was regressed on what, by time.
+        The dependent variable and the terms, indexed by time.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ def intervention_regression(
     data
         A table with a row for each period.
     series, time
-        Its columns.
+        The names of its columns.
     events
         The period of each round, as `time` holds them.
     index
@@ -98,6 +98,29 @@ def intervention_regression(
         "hessian" for classical errors, "robust", or `HAC(lags=...)` for Newey and West's.
     missing
         "raise" refuses missing values. "drop" makes them gaps, across which nothing is differenced.
+
+    Returns
+    -------
+    InterventionFit
+        The regression's `Estimates`, with the unit-root test and whether it was differenced.
+
+    References
+    ----------
+    van Heerde, H. J., Gijsbrechts, E. and Pauwels, K. (2008). "Winners and Losers in a Major Price
+    War". Web appendix B2.
+
+    Examples
+    --------
+    The leader's price, relative to the discounter's, falls for good when the war begins.
+
+    >>> import mktbayes as mb
+    >>> _, prices = mb.tobit.simulate_price_war(seed=1, households=1)
+    >>> weekly = prices.pivot(index="week", columns="store", values="price")
+    >>> fit = mb.tobit.intervention_regression(
+    ...     weekly, series="Leader", index="Discounter", time="week", events=["2024-12-30"]
+    ... )
+    >>> fit.differenced, round(float(fit.params["step"]), 1)
+    (False, -0.2)
     """
     named = {"series": series, "time": time} | ({} if index is None else {"index": index})
     check_columns(named)
@@ -106,15 +129,15 @@ def intervention_regression(
     if not isinstance(difference, bool | np.bool_):
         check_choice("difference, unless True or False,", difference, "auto")
     lags = whole_number("unit_root_lags", unit_root_lags, least=0)
-    others = Terms.parse(exog or "1", "exog")
-    table = Table(data, [time], [*named.values(), *others.variables], missing)
+    exog_terms = Terms.parse(exog or "1", "exog")
+    table = Table(data, [time], [*named.values(), *exog_terms.variables], missing)
     table.drop_missing([time], table.rows)
     check_unique(table, "Give one series, with a row for each period.")
     calendar = find_calendar(table, time, table.rows)
     values = read_numbers(table, series)
     base = np.ones(len(values)) if index is None else read_numbers(table, index)
     table.drop(np.flatnonzero(base <= 0), f"{index!r} is not positive", "Correct it")
-    others.screen(table, table.rows)
+    exog_terms.screen(table, table.rows)
     period = calendar.count(table, time, table.rows)
     rows, period = table.rows[np.argsort(period)], np.sort(period)
     response = values[rows] / base[rows]
@@ -122,17 +145,17 @@ def intervention_regression(
     events = (
         list(events) if isinstance(events, Iterable) and not isinstance(events, str) else [events]
     )
-    rounds = count_moments(calendar, "events", events)
-    for event, at in zip(events, rounds, strict=True):
+    event_periods = count_moments(calendar, "events", events)
+    for event, at in zip(events, event_periods, strict=True):
         if not period[0] < at <= period[-1]:
             raise DataError(
                 f"The event {event!r} must lie after the first period, and by the last."
             )
-    since = period[:, None] - rounds
+    since = period[:, None] - event_periods  # row x event
     terms = {"trend": since.max(axis=1), "pulse": (since == 0).sum(1), "step": (since >= 0).sum(1)}
     if truth_value("trend_by_step", trend_by_step):
         terms["trend:step"] = terms["trend"] * terms["step"]
-    design = others.design(table, rows)
+    design = exog_terms.design(table, rows)
     if clash := set(design.names) & set(terms):
         raise DataError(f"{clash.pop()!r} is one of the regression's own terms. Rename the column.")
     terms |= dict(zip(design.names, design.values.T, strict=True))
@@ -148,15 +171,15 @@ def intervention_regression(
         )
     differenced = bool(test.p_value > 0.05 if isinstance(difference, str) else difference)
     used = np.flatnonzero(np.diff(period) == 1) + 1 if differenced else np.arange(len(rows))
-    for event, at in zip(events, rounds, strict=True):
+    for event, at in zip(events, event_periods, strict=True):
         if at not in period[used]:
             raise DataError(
                 f"The period of the event {event!r}{', or the one before it,' * differenced} has "
                 f"no row. {GAPS}"
             )
-    if differenced and (lost := len(rows) - 1 - len(used)):
+    if differenced and (n_after_gap := len(rows) - 1 - len(used)):
         warn(
-            f"{lost} rows follow a gap, so they have no change and are left out. {GAPS}",
+            f"{n_after_gap} rows follow a gap, so they have no change and are left out. {GAPS}",
             DataWarning,
         )
     return InterventionFit(
