@@ -198,7 +198,7 @@ class MultivariateProbit(_SelectionModel):
     ...     "visit ~ price + feature",
     ...     unit="household", alternative="store", time="week", random="intercepts",
     ... )
-    >>> fit = model.fit(data, tune=500, thin=2, chains=2, seed=1, progress=False)
+    >>> fit = model.fit(data, tune=500, thin=4, chains=2, seed=1, progress=False)
     >>> slopes = fit.posterior["selection_coef"].mean(["chain", "draw"])
     >>> (abs(slopes - truth["selection_coef"]) < 0.3).to_series().to_dict()
     {'price': True, 'feature': True}

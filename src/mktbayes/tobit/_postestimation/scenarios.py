@@ -136,9 +136,9 @@ def _match_pairs(labeller: TobitLabeller, tables: list[Rows]) -> tuple[Pairs, li
             "before and after share no unit at any alternative, so there is nothing to compare. "
             "Give the same units in both."
         )
-    if n_unmatched := len(in_before) + len(in_after) - 2 * len(shared):
+    if unmatched := len(in_before) + len(in_after) - 2 * len(shared):
         warn(
-            f"{n_unmatched} pairs of a unit and an alternative are in only one of before and after. "
+            f"{unmatched} pairs of a unit and an alternative are in only one of before and after. "
             f"They are left out, and the other {len(shared)} are compared.",
             DataWarning,
         )
