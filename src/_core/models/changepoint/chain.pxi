@@ -1,91 +1,109 @@
-# One chain's data, state and scratch. mktbayes.changepoint._sampler.layout describes the data.
+# One chain's data, state and scratch, and the words that the steps share.
+#
+#   values                 all that varies by unit: its linear coefficients, its response times, and
+#                          its moderators that have a latent instrument, in that order
+#   linear coefficients    those of a unit's random terms, and then its effect in each stage
+#   traits                 the regressors of the values: the constant, the moderators, and then the
+#                          latent instruments, coded -1/2 or 1/2
+#   deviation              values - population' traits
+#   step                   as an index into the data, one row of each unit in a bundle
+#
+# Values and traits are zero in an empty lane, so trait 0 tells whether a lane holds a unit.
+# Fields marked "state" last from sweep to sweep. mktbayes/changepoint/_sampler/layout.py builds
+# the arrays of `Data`.
 
 cdef struct Data:
-    # The design's columns: random terms, common terms, instruments, the dose, the outcome.
+    # The design's columns: `random` terms, common terms (together, `terms`), `instruments`, the
+    # dose and the outcome. `dose` and `outcome` are column numbers.
     Py_ssize_t units, bundles, random, terms, instruments, columns, dose, outcome
-    const int64_t* first_step  # two for each bundle: its undosed rows, then its dosed ones
-    const int64_t* first_sum  # each bundle's place in `age` and `dose_sums`
-    const int64_t* unit_at
+    const int64_t* first_step  # two for each bundle: of its undosed rows, then of its dosed rows
+    const int64_t* first_sum  # each bundle's offset in `age` and `dose_sums`
+    const int64_t* unit_at  # bundle x lane; -1 in an empty lane
     const lanes* design  # step x column
     const lanes* present  # step: one, or zero for padding
-    const lanes* age
+    const lanes* age  # these three hold each bundle's arrays of `DoseHistory`, end to end
     const lanes* dose_sums
     const lanes* term_sums
     const double* gram  # column x column, over all rows
     const double* dosed_gram  # the same over the dosed rows
-    const double* term_offset  # what centring took from each term, and so added to the intercept
+    const double* term_offset  # term: its mean over its sd, which centring moved to the intercept
     double rows, dosed_rows
 
 
-cdef struct Level:
-    # A unit's values: its `linear` coefficients, its response times (together, `varying`), and its
-    # `latent` moderators, those with a latent instrument. Its traits: its moderators, the constant
-    # first, and then its latent instruments as -1/2 or 1/2. Both are zero in an empty lane.
+cdef struct SecondLevel:
+    # Counts. `times` is `changepoints`, or zero if the delays are given. The values number
+    # size = varying + latent, where varying = linear + times. `moderators` includes the constant.
     Py_ssize_t changepoints, times, linear, varying, latent, size, moderators, traits, n_free
-    const int64_t* free  # the entries of `population` that are not zero by design
-    const double* prior  # precisions, like `population`
-    const lanes* fixed_times  # NULL unless the delays are given
+    const int64_t* free  # n_free: the entries of `population` that the model does not fix at zero
+    const double* prior  # trait x value: the prior precisions of `population`
+    const lanes* fixed_times  # changepoint; NULL unless the delays are given
     double* population  # state: trait x value
-    double* latent_share  # state
+    double* latent_share  # state: the probability of each latent instrument's high class
     lanes* unit_traits  # state: bundle x trait
     lanes* unit_values  # state: bundle x value
     lanes* deviation  # bundle x value
-    double* precision
+    double* precision  # value x value: the inverse of `cov`
     Covariance cov
 
 
 cdef struct Errors:
-    # outcome error = control * dose error + noise, of precision `weight`
-    # dose error = feedback * outcome error + noise, of sd `dose_sd`
-    double control, weight, feedback, dose_sd
+    # The errors' covariance, written as a regression in each direction:
+    #   outcome error = control * dose error + noise of this `precision` (the control function)
+    #   dose error = reverse_slope * outcome error + noise of sd `dose_sd`
+    double control, precision, reverse_slope, dose_sd
     bint endogenous
     Covariance cov  # of the outcome's error and, with a first stage, the dose's
 
 
 cdef struct Chain:
     Data data
-    Level level
+    SecondLevel level
     Errors errors
     Blocks blocks
-    Stream* stream
-    const int64_t* sweeps
-    int64_t settled  # the sweep from which the response times' regression may leap
+    Stream* stream  # for the population's draws; each block has its own
+    const int64_t* sweeps  # how many have been made
+    int64_t time_regression_start  # the first sweep that runs `draw_time_regression`
     int first_stage_steps
-    double* common  # state
-    double* first_stage  # state
-    const double* common_prior
-    const double* first_stage_prior
+    double* common  # state: the common terms' coefficients
+    double* first_stage  # state: the instruments' coefficients
+    const double* common_prior  # precisions
+    const double* first_stage_prior  # precisions
 
-    lanes* net_outcome  # step: less the common terms
+    # Written in residuals.pxi.
+    lanes* net_outcome  # step: the outcome less the common terms
     lanes* outcome_error  # step
+    double* dosed_products  # over dosed rows: outcome error * (each instrument, the dose, itself)
+    double outcome_squares  # the sum of the squared outcome errors
+    lanes* residual_sums  # each bundle's, as in `DoseHistory`
+    # Written in error_covariance.pxi.
     lanes* dose_error  # step
     lanes* latent_sums  # bundle x random: term * latent dose, over the undosed rows
-    double* latent_gram  # column * latent dose likewise, over all units
-    double* dosed_products  # instrument, dose and outcome error, each * outcome error
-    double outcome_squares
-    lanes* residual_sums
+    double* latent_gram  # column: column * latent dose, over all units' undosed rows
+    # Written in time_regression.pxi. A bundle's cells start at `first_cell`.
     lanes* cell_upper
     lanes* cell_likelihood
-    int64_t* cell_count
-    lanes* cross  # bundle x linear x (linear + later columns): weighted cross-products
-    lanes* factor  # bundle x linear x linear: of the linear coefficients' posterior precision
+    int64_t* cell_count  # bundle
+    # Written in coefficients.pxi.
+    lanes* cross  # bundle x linear x (linear + other columns): see `find_cross_products`
+    lanes* unit_cholesky  # bundle x linear x linear: of the coefficients' posterior precision
 
-    Py_ssize_t focus  # the changepoint or value that a pass is about
-    const double* point  # and the parameters that it is to use
+    # The arguments of the next pass: which changepoint or value it concerns, and its parameters.
+    Py_ssize_t current
+    const double* point
     double* work
     Failure failure
 
 
 cdef inline double* sum_over_units(Chain* chain, BundleStep step, Py_ssize_t n) noexcept nogil:
-    """For a step that cannot fail. The sums last until the next pass."""
+    """Runs a pass that cannot fail. Its n sums are valid until the next pass."""
     run_pass(&chain.blocks, step, chain, n)
     return chain.blocks.totals
 
 
-cdef inline Spell spell_of(const Chain* chain, Py_ssize_t bundle) noexcept nogil:
+cdef inline DoseHistory history_of(const Chain* chain, Py_ssize_t bundle) noexcept nogil:
     cdef const Data* data = &chain.data
     cdef Py_ssize_t first = data.first_sum[bundle]
-    return Spell(
+    return DoseHistory(
         data.first_sum[bundle + 1] - first - 1, data.random, chain.level.changepoints,
         data.columns, data.dose, data.age + first, data.dose_sums + first * data.columns,
         data.term_sums + bundle * data.random * data.columns,
@@ -93,19 +111,20 @@ cdef inline Spell spell_of(const Chain* chain, Py_ssize_t bundle) noexcept nogil
     )
 
 
-cdef inline lanes* values_of(const Level* level, Py_ssize_t bundle) noexcept nogil:
+cdef inline lanes* values_of(const SecondLevel* level, Py_ssize_t bundle) noexcept nogil:
     return level.unit_values + bundle * level.size
 
 
-cdef inline lanes* traits_of(const Level* level, Py_ssize_t bundle) noexcept nogil:
+cdef inline lanes* traits_of(const SecondLevel* level, Py_ssize_t bundle) noexcept nogil:
     return level.unit_traits + bundle * level.traits
 
 
-cdef inline const lanes* times_of(const Level* level, Py_ssize_t bundle) noexcept nogil:
+cdef inline const lanes* times_of(const SecondLevel* level, Py_ssize_t bundle) noexcept nogil:
     return level.fixed_times if level.fixed_times else values_of(level, bundle) + level.linear
 
 
-cdef inline void find_means(const Level* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
+cdef inline void find_means(const SecondLevel* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
+    """The prior mean of each of a bundle's values: population' traits."""
     cdef const lanes* traits = traits_of(level, bundle)
     cdef Py_ssize_t j, m
     clear_lanes(out, level.size)
@@ -114,8 +133,10 @@ cdef inline void find_means(const Level* level, Py_ssize_t bundle, lanes* out) n
             out[j] = out[j] + traits[m] * level.population[m * level.size + j]
 
 
-cdef inline lanes* find_deviation(Level* level, Py_ssize_t bundle, lanes* mean) noexcept nogil:
-    """Brings a bundle's `deviation` up to date, and returns it. Writes its `mean` too."""
+cdef inline lanes* find_deviation(
+    SecondLevel* level, Py_ssize_t bundle, lanes* mean
+) noexcept nogil:
+    """Updates and returns a bundle's `deviation`, and writes its prior `mean`."""
     cdef lanes* deviation = level.deviation + bundle * level.size
     cdef Py_ssize_t j
     find_means(level, bundle, mean)
@@ -124,11 +145,11 @@ cdef inline lanes* find_deviation(Level* level, Py_ssize_t bundle, lanes* mean) 
     return deviation
 
 
-cdef void read_errors(Errors* errors) noexcept nogil:
-    """Brings the two regressions up to date with the covariance."""
+cdef void update_error_regressions(Errors* errors) noexcept nogil:
+    """Derives the two regressions in `Errors` from the covariance."""
     cdef const double* cov = errors.cov.value
-    errors.control, errors.weight = 0, 1 / cov[0]
+    errors.control, errors.precision = 0, 1 / cov[0]
     if errors.cov.size == 2:
-        errors.control, errors.feedback = cov[1] / cov[3], cov[1] / cov[0]
-        errors.weight = 1 / (cov[0] - errors.control * cov[1])
-        errors.dose_sd = sqrt(cov[3] - errors.feedback * cov[1])
+        errors.control, errors.reverse_slope = cov[1] / cov[3], cov[1] / cov[0]
+        errors.precision = 1 / (cov[0] - errors.control * cov[1])
+        errors.dose_sd = sqrt(cov[3] - errors.reverse_slope * cov[1])

@@ -1,74 +1,8 @@
-# The border with Python: opening a chain, and reporting its draws.
+# What Python calls: `Kernel`, which binds a chain to its arrays, and `weigh_delays`.
 
 cdef bint resume(void* pointer) noexcept nogil:
+    """Rebuilds what a sweep expects but the state does not hold."""
     return invert_unit_covariance(<Chain*>pointer)
-
-
-cdef void report_population(void* pointer, double* out) noexcept nogil:
-    """Common, first stage, population, latent shares, both covariances, and the stages' shares."""
-    cdef Chain* chain = <Chain*>pointer
-    cdef const Data* data = &chain.data
-    cdef const Level* level = &chain.level
-    cdef Py_ssize_t k, stages = level.changepoints + 1
-    out = append(out, chain.common, data.terms - data.random)
-    out = append(out, chain.first_stage, data.instruments)
-    out = append(out, level.population, level.traits * level.size)
-    out = append(out, level.latent_share, level.latent)
-    out = pack_lower(out, chain.errors.cov.value, chain.errors.cov.size)
-    out = pack_lower(out, level.cov.value, level.size)
-    cdef double* before = sum_over_units(chain, count_rows_before, stages)
-    before[stages - 1] = data.dosed_rows
-    for k in range(stages):
-        out[k] = (before[k] - (before[k - 1] if k else 0)) / data.dosed_rows
-
-
-cdef inline double* append(double* out, const double* values, Py_ssize_t n) noexcept nogil:
-    copy(out, values, n)
-    return out + n
-
-
-cdef int count_rows_before(
-    void* context, Py_ssize_t bundle, Stream* _stream, lanes* sums, lanes* work
-) noexcept nogil:
-    cdef Chain* chain = <Chain*>context
-    cdef Spell spell = spell_of(chain, bundle)
-    cdef int32_t* starts = <int32_t*>work
-    cdef Py_ssize_t k
-    find_starts(&spell, times_of(&chain.level, bundle), starts)
-    for k in range(spell.changepoints):
-        sums[k] = sums[k] + pack(starts[0], starts[1], starts[2], starts[3])
-        starts += LANES
-    return 0
-
-
-cdef Py_ssize_t count_unit_values(const Level* level) noexcept nogil:
-    return level.varying + level.changepoints + level.latent
-
-
-cdef void report_units(void* pointer, double* out) noexcept nogil:
-    """unit x (varying values, delays, latent instruments as 0 or 1).
-
-    The intercept is uncentred here, because its running mean square cannot be afterwards.
-    """
-    cdef Chain* chain = <Chain*>pointer
-    cdef const Data* data = &chain.data
-    cdef const Level* level = &chain.level
-    cdef Py_ssize_t n = count_unit_values(level), bundle, unit, j
-    cdef lanes* own = chain.blocks.scratch
-    cdef double offset = dot(chain.common, data.term_offset + data.random, data.terms - data.random)
-    cdef int lane
-    for bundle in range(data.bundles):
-        for j in range(level.varying):
-            own[j] = values_of(level, bundle)[j]
-        own[0] = own[0] - weighted_sum(own, data.term_offset, data.random) - offset
-        for j in range(level.changepoints):
-            own[level.varying + j] = delay_of(times_of(level, bundle)[j])
-        for j in range(level.latent):
-            own[n - level.latent + j] = traits_of(level, bundle)[level.moderators + j] + 0.5
-        for lane in range(LANES):
-            unit = data.unit_at[bundle * LANES + lane]
-            for j in range(n if unit >= 0 else 0):
-                out[unit * n + j] = lane_of(own[j], lane)
 
 
 cdef Data open_data(layout, term_offset) except *:
@@ -94,8 +28,8 @@ cdef Data open_data(layout, term_offset) except *:
     return data
 
 
-cdef Level open_level(sampler, state, const Data* data, list owner) except *:
-    cdef Level level
+cdef SecondLevel open_level(sampler, state, const Data* data, list owner) except *:
+    cdef SecondLevel level
     cdef lanes* fixed = NULL
     level.changepoints = sampler.changepoints
     level.times = level.changepoints if sampler.delays is None else 0
@@ -125,6 +59,8 @@ cdef Level open_level(sampler, state, const Data* data, list owner) except *:
 
 
 cdef class Kernel(_ChainKernel):
+    """Advances one chain of a `ChangepointSampler`."""
+
     cdef Chain chain
 
     def __cinit__(self, sampler, state, record, int threads):
@@ -148,15 +84,15 @@ cdef class Kernel(_ChainKernel):
         )
         self.attach(family, &chain.failure, record, sampler.layout.unit_at.ravel())
         chain.sweeps = &self.record.clock.sweeps
-        chain.settled = sampler.settling_sweeps(record.tune)
+        chain.time_regression_start = sampler.time_regression_start(record.tune)
 
     cdef allocate(self, layout, int threads):
         cdef Chain* chain = &self.chain
         cdef const Data* data = &chain.data
-        cdef const Level* level = &chain.level
+        cdef const SecondLevel* level = &chain.level
         cdef Py_ssize_t steps = len(layout.design), sums = len(layout.age)
         cdef Py_ssize_t longest = layout.longest_run
-        cdef Py_ssize_t cross = level.linear * (level.linear + later_columns(chain))
+        cdef Py_ssize_t cross = level.linear * (level.linear + other_columns(chain))
         # No system that a step solves has more unknowns than this.
         cdef Py_ssize_t n = max(form_size(chain), level.n_free, level.traits + level.size)
         chain.net_outcome = new_lanes(self.owner, steps)
@@ -170,7 +106,7 @@ cdef class Kernel(_ChainKernel):
         chain.cell_likelihood = new_lanes(self.owner, sums * level.times)
         chain.cell_count = <int64_t*>new_doubles(self.owner, data.bundles)
         chain.cross = new_lanes(self.owner, data.bundles * cross)
-        chain.factor = new_lanes(self.owner, data.bundles * level.linear * level.linear)
+        chain.unit_cholesky = new_lanes(self.owner, data.bundles * level.linear * level.linear)
         chain.work = new_doubles(
             self.owner,
             newton_work(n) + quadratic_size(n) + 4 * n + covariance_work(level.size),
@@ -179,3 +115,43 @@ cdef class Kernel(_ChainKernel):
             layout.first_bundle, chain.stream + 1, threads, quadratic_size(n),
             3 * cross + 3 * longest + n + delay_work(level, longest), self.owner,
         )
+
+
+def weigh_delays(
+    age, dose_sums, term_sums, residual_sums, mean, values, precision, double error_precision,
+    Py_ssize_t k,
+):
+    """The posterior mass of each cell of response time k, in lane 0, or None after a bad number.
+
+    This is the first half of `draw_time`, for `kernels.changepoint_probabilities`. The first four
+    arrays are those of a `DoseHistory`, whose columns are the random terms and the dose. `mean` and
+    `precision` are the prior of the unit's `values`.
+    """
+    cdef Py_ssize_t rows = len(age) - 1, random = len(term_sums), size = len(mean), c
+    cdef Py_ssize_t changepoints = (size - random - 1) // 2, linear = size - changepoints
+    cdef Py_ssize_t capacity = most_cells(rows, changepoints), count
+    cdef list owner = []
+    cdef DoseHistory history = DoseHistory(
+        rows, random, changepoints, random + 1, random, as_lanes(age, rows + 1),
+        as_lanes(dose_sums, (rows + 1) * (random + 1)), as_lanes(term_sums, random * (random + 1)),
+        as_lanes(residual_sums, random + rows + 1),
+    )
+    deviation = values - mean
+    cdef const lanes* means = as_lanes(mean, size)
+    cdef const lanes* times = as_lanes(values, size) + linear
+    cdef ConditionalPrior prior = condition_prior(
+        as_doubles(precision, size * size), means, as_lanes(deviation, size), size, linear,
+        linear + k, new_lanes(owner, prior_size(linear)),
+    )
+    cdef lanes* upper = new_lanes(owner, 4 * capacity)
+    cdef lanes* mass = upper + capacity
+    cdef lanes* work = new_lanes(owner, capacity + prior_size(linear))
+    cdef int32_t* starts = <int32_t*>new_lanes(owner, capacity * changepoints)
+    cdef int failed
+    with nogil:
+        count = list_cells(&history, times, k, upper, starts, work)
+        failed = find_cell_masses(
+            &history, &prior, means[linear + k], error_precision, count, upper, starts, mass,
+            mass + capacity, mass + 2 * capacity, work,
+        )
+    return None if failed else [lane_of(mass[c], 0) for c in range(count)]

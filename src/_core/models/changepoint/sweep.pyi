@@ -17,6 +17,6 @@ def weigh_delays(
     mean: NDArray[np.float64],
     values: NDArray[np.float64],
     precision: NDArray[np.float64],
-    weight: float,
+    error_precision: float,
     k: int,
 ) -> list[float] | None: ...

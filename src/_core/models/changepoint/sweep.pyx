@@ -1,14 +1,17 @@
-"""The sampler of the hierarchical random-changepoints simultaneous equations.
+"""The sampler of Qian and Xie's hierarchical random-changepoints simultaneous equations.
 
-    outcome = dose * the stage's effect + random terms + common terms + error
-    dose = max(latent dose, 0),  latent dose = instruments' first stage + error
+    outcome = dose * the stage's effect + random terms + common terms + outcome error
+    dose = max(latent dose, 0),  latent dose = instruments * first stage + dose error
     the two errors are bivariate normal
-    stage k starts at entry + the first k delays, each ceil(max(response time, 0))
+    stage k starts at entry + the first k delays,  delay = ceil(max(response time, 0))
     a unit's (coefficients, effects, response times) ~ N(population' moderators, cov)
 
-A moderator may be the mean of one of two latent classes, plus an error that joins `cov`. All
-coefficients have independent normal priors, and both covariances an inverse Wishart, whose scale
-may be random (mcmc/covariance.pxd).
+A moderator with a latent instrument is the mean of one of two latent classes, plus an error that
+joins `cov`. All population coefficients have independent normal priors. Both covariances have an
+inverse Wishart prior, whose scale may be random (mcmc/covariance.pxd).
+
+`sweep` lists the steps. Each is in the file of its name, which opens with its method. The words
+that they share (age, values, traits, linear coefficients) are defined in chain.pxi.
 """
 
 from libc.math cimport INFINITY, isfinite, log, sqrt
@@ -45,69 +48,54 @@ from simd.special cimport (
     scaled_tail,
 )
 
-cdef double LONGEST_TIME = 1e14  # sums of delays stay whole numbers
-
 include "mcmc/kernel.pxi"
-include "cells.pxi"
+
+# What the steps share.
+include "stages.pxi"
 include "chain.pxi"
-include "errors.pxi"
-include "times.pxi"
+include "delay_cells.pxi"
+include "residuals.pxi"
+
+# The steps, in order.
+include "first_stage.pxi"
+include "error_covariance.pxi"
+include "time_regression.pxi"
 include "delays.pxi"
 include "coefficients.pxi"
+include "unit_covariance.pxi"
+include "latent_instruments.pxi"
 include "population.pxi"
+
+# What Python sees.
+include "report.pxi"
 include "kernel.pxi"
 
 
 cdef bint sweep(void* pointer) noexcept nogil:
-    # What a step integrates out is drawn afresh before any later step is given it.
+    """One iteration of a partially collapsed Gibbs sampler (van Dyk and Park 2008).
+
+    The order matters: whatever a step integrates out is redrawn before a later step conditions on
+    it. Returns False if a step met a bad number.
+    """
     cdef Chain* chain = <Chain*>pointer
-    read_errors(&chain.errors)
+    update_error_regressions(&chain.errors)
     return (
         find_outcome_errors(chain)
-        and draw_first_stage(chain)  # latent doses integrated out
-        and draw_error_covariance(chain)  # and the latent doses
+        # 1. The dose's equation, with the censored latent doses integrated out.
+        and draw_first_stage(chain)
+        # 2. Those latent doses, and then the covariance of the two errors.
+        and draw_error_covariance(chain)
         and find_residual_sums(chain)
-        and draw_time_regression(chain)  # one changepoint's times summed out
-        and draw_delays(chain)  # units' coefficients integrated out
-        and draw_coefficients(chain)  # likewise, and then those too
+        # 3. The population distribution of one response time, with the units' own integrated out.
+        and draw_time_regression(chain)
+        # 4. Each unit's response times, and so its delays, with its coefficients integrated out.
+        and draw_delays(chain)
+        # 5. The shared coefficients with the units' integrated out, and then the units'.
+        and draw_coefficients(chain)
+        # 6. The covariance between units.
         and draw_unit_covariance(chain)
+        # 7. The latent classes behind endogenous moderators.
         and draw_latent_instruments(chain)
+        # 8. The regression of the units' values on their moderators.
         and draw_population(chain)
     )
-
-
-def weigh_delays(
-    age, dose_sums, term_sums, residual_sums, mean, values, precision, double weight, Py_ssize_t k
-):
-    """The mass of each cell of response time k, in the first lane. None after a bad number.
-
-    The arrays are one bundle's, as in `Spell`, with the dose as the column after the random terms.
-    """
-    cdef Py_ssize_t rows = len(age) - 1, random = len(term_sums), size = len(mean), c
-    cdef Py_ssize_t changepoints = (size - random - 1) // 2, linear = size - changepoints
-    cdef Py_ssize_t room = most_cells(rows, changepoints), count
-    cdef list owner = []
-    cdef Spell spell = Spell(
-        rows, random, changepoints, random + 1, random, as_lanes(age, rows + 1),
-        as_lanes(dose_sums, (rows + 1) * (random + 1)), as_lanes(term_sums, random * (random + 1)),
-        as_lanes(residual_sums, random + rows + 1),
-    )
-    deviation = values - mean
-    cdef const lanes* means = as_lanes(mean, size)
-    cdef const lanes* times = as_lanes(values, size) + linear
-    cdef Belief belief = condition(
-        as_doubles(precision, size * size), means, as_lanes(deviation, size), size, linear,
-        linear + k, new_lanes(owner, belief_size(linear)),
-    )
-    cdef lanes* upper = new_lanes(owner, 4 * room)
-    cdef lanes* mass = upper + room
-    cdef lanes* work = new_lanes(owner, room + belief_size(linear))
-    cdef int32_t* starts = <int32_t*>new_lanes(owner, room * changepoints)
-    cdef int failed
-    with nogil:
-        count = list_cells(&spell, times, k, upper, starts, work)
-        failed = weigh_cells(
-            &spell, &belief, means[linear + k], weight, count, upper, starts, mass, mass + room,
-            mass + 2 * room, work,
-        )
-    return None if failed else [lane_of(mass[c], 0) for c in range(count)]

@@ -74,7 +74,7 @@ class ChangepointSampler:
         rest = 300 * dosed + len(self.layout.unit_at) * self.layout.design.shape[1] ** 2
         return int(np.clip(rest / 3 / one_step, 2, 8))
 
-    def settling_sweeps(self, tune: int) -> int:
+    def time_regression_start(self, tune: int) -> int:
         """Until the stages' effects part, any response time fits, and a leap could strand it."""
         return min(tune // 2, SETTLING_SWEEPS)
 
