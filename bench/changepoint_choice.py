@@ -22,7 +22,7 @@ MODEL = mb.ChangepointSEM(
 )
 
 
-def weigh(case):
+def fit_evidence(case):
     seed, options = case
     warnings.simplefilter("ignore")  # the tables say which evidence is trusted
     data = workloads.changepoint(seed=seed)[0]
@@ -35,7 +35,7 @@ def main():
     cases |= {(seed, k): (seed, {"changepoints": k}) for k in (2, 1, 0) for seed in range(count)}
     cases |= {(0, name): (0, options) for name, options in MODELS.items()}
     with ProcessPoolExecutor() as pool:
-        found = dict(zip(cases, pool.map(weigh, cases.values()), strict=True))
+        found = dict(zip(cases, pool.map(fit_evidence, cases.values()), strict=True))
     tables = {seed: mb.compare({k: found[seed, k] for k in range(3)}) for seed in range(count)}
     tables = pd.concat(tables, names=["panel"]).sort_index()
     print(tables[["difference", "se", "trusted", "chosen"]].round(2).unstack().to_string())

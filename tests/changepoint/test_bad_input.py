@@ -1,3 +1,5 @@
+"""Errors for bad data and arguments, and warnings of weak identification."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,7 +130,7 @@ def noise(data):
         ),
     ],
 )
-def test_what_the_data_cannot_tell_is_warned_of(firms, change, options, message):
+def test_weak_identification_is_warned_of(firms, change, options, message):
     with pytest.warns(mb.IdentificationWarning) as caught:
         quick(changepoint(**options), change(firms), draws=500)
     assert any(pd.Series([str(w.message) for w in caught]).str.contains(message))

@@ -1,3 +1,5 @@
+"""The marginal likelihood and the units' likelihoods, against brute-force integration."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -18,38 +20,40 @@ from support.joint import draw_covariance, variants
 pytestmark = pytest.mark.filterwarnings("ignore::mktbayes.IdentificationWarning")
 
 
-def plain_rows(outcome_error, dose, index, cov):
+def row_log_densities(outcome_error, dose, index, cov):
     """The log density of each row, given all of its unit's values."""
     sd = np.sqrt(cov[..., 0, :1])
     density = stats.norm.logpdf(outcome_error, 0, sd)
     if cov.shape[-1] == 1:
         return density
     mean = index + cov[..., 0, 1:] / sd**2 * outcome_error
-    rest = np.sqrt(cov[..., 1, 1:] - (cov[..., 0, 1:] / sd) ** 2)
-    return density + np.where(dose > 0, stats.norm.logpdf(dose, mean, rest), log_ndtr(-mean / rest))
+    conditional_sd = np.sqrt(cov[..., 1, 1:] - (cov[..., 0, 1:] / sd) ** 2)
+    return density + np.where(
+        dose > 0, stats.norm.logpdf(dose, mean, conditional_sd), log_ndtr(-mean / conditional_sd)
+    )
 
 
-def plain_likelihoods(experiment, truth, seen, rng, count=160_000):
+def likelihoods_at_prior_draws(experiment, truth, obs, rng, count=160_000):
     """By unit, the logs of `count` likelihoods, each given values drawn from their prior."""
     cov, varying, found = truth["unit_cov"], experiment.varying, []
     latent = len(cov) - varying
     slopes = np.linalg.solve(cov[varying:, varying:], cov[varying:, :varying])
-    root = np.linalg.cholesky(cov[:varying, :varying] - cov[:varying, varying:] @ slopes)
+    chol = np.linalg.cholesky(cov[:varying, :varying] - cov[:varying, varying:] @ slopes)
     for unit, traits in enumerate(truth["unit_traits"]):
         classes = (rng.random((count, latent)) < truth["latent_share"]) - 0.5
         fixed = np.tile(traits[: len(traits) - latent], (count, 1))
-        means, rows = np.hstack([fixed, classes]) @ truth["population"], seen.unit == unit
+        means, rows = np.hstack([fixed, classes]) @ truth["population"], obs.unit == unit
         gap = truth["unit_values"][unit, varying:] - means[:, varying:]
-        values = means[:, :varying] + gap @ slopes + rng.normal(size=(count, varying)) @ root.T
+        values = means[:, :varying] + gap @ slopes + rng.normal(size=(count, varying)) @ chol.T
         delays = np.ceil(values[:, experiment.linear :].clip(0))
         delays = np.ones((count, 1)) if experiment.variant.delay else delays
-        stage = (seen.age[rows, None] >= delays.cumsum(axis=1)[:, None]).sum(axis=2)
+        stage = (obs.age[rows, None] >= delays.cumsum(axis=1)[:, None]).sum(axis=2)
         random = experiment.random.shape[1]
-        error = seen.response[rows] - experiment.common[rows] @ truth["common"]
+        error = obs.response[rows] - experiment.common[rows] @ truth["common"]
         error = error - values[:, :random] @ experiment.random[rows].T
-        error -= np.take_along_axis(values, random + stage, axis=1) * seen.dose[rows]
+        error -= np.take_along_axis(values, random + stage, axis=1) * obs.dose[rows]
         index = np.polyval(truth["first_stage"][::-1], experiment.z[rows])
-        logs = plain_rows(error, seen.dose[rows], index, truth["error_cov"]).sum(axis=1)
+        logs = row_log_densities(error, obs.dose[rows], index, truth["error_cov"]).sum(axis=1)
         found.append(
             logs
             + (stats.multivariate_normal.logpdf(gap, cov=cov[varying:, varying:]) if latent else 0)
@@ -64,15 +68,15 @@ def test_a_units_likelihood_matches_averaging_over_its_values(name):
     errors = np.array([[1.5, -0.8], [-0.8, 1]]) * (1 if experiment.spec.endogenous else np.eye(2))
     truth["error_cov"] = errors[: experiment.equations, : experiment.equations]
     truth["first_stage"] = np.array([0.3, 0.5])[: len(truth["first_stage"])]
-    seen = experiment.draw_data(rng, truth)
-    sampler = make_sampler(experiment.spec, seen, experiment.unscaled(seen), experiment.priors)
+    obs = experiment.draw_data(rng, truth)
+    sampler = make_sampler(experiment.spec, obs, experiment.unscaled(obs), experiment.priors)
     parts = [truth[key].ravel() for key in ("common", "first_stage", "population", "latent_share")]
     parts += [truth[key][np.tril_indices_from(truth[key])] for key in ("error_cov", "unit_cov")]
-    marginal = Marginal(sampler, seen)
-    point = marginal.free(np.concatenate([*parts, np.zeros(marginal.rows.stages)]))
+    marginal = Marginal(sampler, obs)
+    point = marginal.unconstrain(np.concatenate([*parts, np.zeros(marginal.rows.stages)]))
     found = marginal.log_likelihoods(point[None], rng, 1, samples=20_000)[0]
 
-    logs = plain_likelihoods(experiment, truth, seen, rng)
+    logs = likelihoods_at_prior_draws(experiment, truth, obs, rng)
     weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
     error = np.hypot(weights.std(axis=1) * np.sqrt(logs.shape[1]), 0.003)
     assert error.max() < 0.05
@@ -80,11 +84,11 @@ def test_a_units_likelihood_matches_averaging_over_its_values(name):
 
 
 @pytest.mark.parametrize("prior", [HalfT(scale=0.7, df=4), InverseWishart(scale=2, extra_df=3)])
-def test_a_covariances_prior_integrates_to_one_in_its_free_coordinates(prior):
+def test_a_covariances_prior_integrates_to_one_in_its_unconstrained_parameters(prior):
     rng, form = np.random.default_rng(0), covariance_prior(prior, 3)
     covs = np.array([draw_covariance(rng, prior, 3)[0] for _ in range(4000)])
-    root = covariance_cholesky(unconstrain_covariance(covs), form)[0]
-    np.testing.assert_allclose(root @ root.mT, covs, rtol=1e-7)
+    chol = covariance_cholesky(unconstrain_covariance(covs), form)[0]
+    np.testing.assert_allclose(chol @ chol.mT, covs, rtol=1e-7)
     found = mb.evidence.bridge_sampling(
         unconstrain_covariance(covs), lambda x: covariance_cholesky(x, form)[1]
     )
@@ -93,7 +97,7 @@ def test_a_covariances_prior_integrates_to_one_in_its_free_coordinates(prior):
 
 @pytest.mark.parametrize(("changepoints", "endogenous"), [(0, False), (1, True), (2, True)])
 def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogenous):
-    """The likelihood, averaged over draws of everything from the prior, in the data's own units."""
+    """Against the likelihood averaged over draws from the prior, in the data's own units."""
     dose = np.array([[0, 1.2, 0.7, 1.5], [0, 0, 2, 0.9], [0, 0, 0, 0]])
     y = np.array([[0.3, -0.6, 0.9, 1.8], [-0.8, 0.4, 1.1, 0.2], [0.5, -0.2, 1, -1.1]])
     z = np.array([[-1, 1, 0.3, 1.4], [-0.5, 0.2, 1.6, 0.6], [-1.2, 0.1, -0.7, -1.5]])
@@ -126,7 +130,7 @@ def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogeno
     )
     error = y - values[..., :1] - np.take_along_axis(values, 1 + stage, axis=2) * dose
     index = rng.normal(0, 0.7, (count, 2)) @ [np.ones(12), z.ravel()]
-    logs = plain_rows(error.reshape(count, 12), dose.ravel(), index, errors).sum(axis=1)
+    logs = row_log_densities(error.reshape(count, 12), dose.ravel(), index, errors).sum(axis=1)
     error = np.hypot(np.linalg.norm(np.exp(logs - logsumexp(logs))), found.se)
     assert abs(found.value - logsumexp(logs) + np.log(count)) < 4 * error < 0.4
 
@@ -159,8 +163,8 @@ def test_likelihoods_are_by_firm_in_the_datas_units_whatever_the_cores(data, fit
     assert found.sizes == {"chain": 2, "draw": 100, "unit": 12}
     assert found.equals(fit.log_likelihood(draws=200, cores=2))
     one, other = (
-        quick(changepoint("y ~ 1", endogenous=False), own, draws=3, tune=0).log_likelihood()
-        for own in (data, data.assign(y=10 * data.y, x=data.x / 3))
+        quick(changepoint("y ~ 1", endogenous=False), table, draws=3, tune=0).log_likelihood()
+        for table in (data, data.assign(y=10 * data.y, x=data.x / 3))
     )
     shift = data.groupby("firm").x.agg(lambda x: (x > 0).sum() * np.log(3) - len(x) * np.log(10))
     np.testing.assert_allclose((other - one)[0, 0], shift)

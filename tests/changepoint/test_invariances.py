@@ -1,3 +1,5 @@
+"""What must not change the draws: row order, table type, cores, restarts, times and units."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -36,11 +38,11 @@ def test_the_order_of_the_rows_changes_nothing(firms, seed):
     [pl.from_pandas, pa.Table.from_pandas, lambda d: d.set_index(["firm", "year"]),
      lambda d: d.convert_dtypes(), lambda d: d.astype({"year": "category"})],
 )  # fmt: skip
-def test_nor_does_the_kind_of_table(firms, convert):
+def test_the_kind_of_table_changes_nothing(firms, convert):
     assert_same_draws(quick(changepoint(), firms), quick(changepoint(), convert(firms)))
 
 
-def test_nor_do_the_cores():
+def test_the_number_of_cores_changes_nothing():
     data = mb.changepoint.simulate(seed=1, firms=300)[0]
     model = changepoint(**FULL)
     assert bind(model, data).n_streams > 2

@@ -1,3 +1,5 @@
+"""Fits of simulated panels recover the true parameters, in each variant of the model."""
+
 import pickle
 import warnings
 
@@ -19,7 +21,7 @@ def z_scores(fit, truth, names):
     return (table["mean"] - pd.Series(values)[table.index]) / table.sd
 
 
-def long(model, data, **options):
+def longer_fit(model, data, **options):
     return quick(model, data, **{"draws": 600, "tune": 400} | options)
 
 
@@ -28,7 +30,7 @@ def long(model, data, **options):
 )
 def test_a_large_panel_gives_back_the_truth(effects, times):
     data, truth = mb.changepoint.simulate(seed=1, firms=400, effects=effects, response_times=times)
-    fit = long(changepoint(changepoints=len(times)), data)
+    fit = longer_fit(changepoint(changepoints=len(times)), data)
     names = ["effect", "rho", "first_stage", "coef", "error_cov"] + ["response_time"] * bool(times)
     assert z_scores(fit, truth, names).abs().max() < 4
     standard = (fit.unit_means.effect - truth.unit_effect) / fit.unit_sds.effect
@@ -47,7 +49,7 @@ def test_moderators_shift_effects_times_and_random_terms():
     slope = 0.5 + 0.02 * (slowness - slowness.mean()) + rng.normal(0, 0.2, 400)
     data["slowness"], data["cost"] = slowness[data.firm], rng.normal(5, 1, len(data))
     data["y"] += slope[data.firm] * data.cost
-    fit = long(changepoint(moderators="slowness", random="cost"), data)
+    fit = longer_fit(changepoint(moderators="slowness", random="cost"), data)
     table = fit.summary()
     expected = {
         "response_time[1, slowness]": 0.05,
@@ -69,7 +71,7 @@ def test_firms_own_trends_go_with_year_effects():
     data, truth = mb.changepoint.simulate(seed=1, firms=400)
     trend = np.random.default_rng(0).normal(0, 0.05, 400)
     data["y"] += trend[data.firm] * (data.year - 6.5)
-    fit = long(changepoint(random="center(year)"), data)
+    fit = longer_fit(changepoint(random="center(year)"), data)
     assert (fit.posterior.coef.sel(term="C(year)[T.12]") == 0).all()
     assert z_scores(fit, truth, ["effect", "response_time", "rho"]).abs().max() < 4
     row = fit.summary("between_cov[coef:center(year), coef:center(year)]").iloc[0]
@@ -80,7 +82,7 @@ def test_firms_own_trends_go_with_year_effects():
 def test_latent_classes_are_found():
     data, _ = mb.changepoint.simulate(seed=1, firms=500, moderation=0.3, confounding=0.7)
     data["size"] = 50 + 10 * data["size"]
-    fit = long(changepoint(moderators="size", latent_instruments="size"), data)
+    fit = longer_fit(changepoint(moderators="size", latent_instruments="size"), data)
     expected = {
         "latent_intercept[size]": 50,
         "latent_gap[size]": 17,
@@ -118,7 +120,7 @@ def test_a_reduced_model_leaves_out_what_it_lacks(firms, options, absent):
 
 def test_without_endogeneity_the_doses_equation_does_not_move_the_outcomes(firms):
     kept, dropped = (
-        long(changepoint(**options), firms, draws=4000).summary(["effect", "response_time"])
+        longer_fit(changepoint(**options), firms, draws=4000).summary(["effect", "response_time"])
         for options in ({"endogenous": False}, {"instruments": None})
     )
     assert ((kept["mean"] - dropped["mean"]) / np.hypot(kept.mcse, dropped.mcse)).abs().max() < 4
@@ -138,16 +140,16 @@ def test_an_awkward_panel_gives_back_the_truth():
     data["y"] = (effect * dose + rng.normal(0, 0.3, age.shape) + rng.normal(size=(n, 1))).ravel()
     data["entered"] = np.where(entry < years, entry, np.nan)[firm]
     data = data[(year != 5) & (rng.random(len(data)) < rng.uniform(0.1, 1.3, n)[firm])]
-    fit = long(changepoint(instruments=None, entry="entered"), data)
+    fit = longer_fit(changepoint(instruments=None, entry="entered"), data)
     found = fit.summary(["effect", "response_time"])
     assert ((found["mean"] - [-1, 1, 2]) / found.sd).abs().max() < 4
     assert found.sd.max() < 0.1
 
     # A control's own effect is the population's.
     controls = data.firm[data.groupby("firm").x.transform("max") == 0].unique()
-    own = fit.units.effect.sel(unit=controls, stage=1)
-    assert own.mean() == pytest.approx(1, abs=0.1)
-    assert own.std() == pytest.approx(0.3, abs=0.07)
+    effects = fit.units.effect.sel(unit=controls, stage=1)
+    assert effects.mean() == pytest.approx(1, abs=0.1)
+    assert effects.std() == pytest.approx(0.3, abs=0.07)
 
 
 def test_entry_is_found_before_a_missing_outcome_drops_its_row(firms):
@@ -165,7 +167,7 @@ def test_the_smallest_panels_fit(shape):
     data = mb.changepoint.simulate(seed=1, firms=shape[0], years=shape[1])[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.IdentificationWarning)
-        fit = long(changepoint("y ~ 1", instruments="loose", changepoints=2), data)
+        fit = longer_fit(changepoint("y ~ 1", instruments="loose", changepoints=2), data)
     assert all(np.isfinite(values).all() for values in fit.posterior.values())
 
 

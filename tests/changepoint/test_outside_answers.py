@@ -1,3 +1,5 @@
+"""Against stored posteriors from JAGS and NumPyro, and on data from outside the package."""
+
 import runpy
 import warnings
 from dataclasses import replace

@@ -1,3 +1,5 @@
+"""`changepoint_probabilities`, against quadrature and closed forms."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -22,7 +24,7 @@ def brute_force(residual, dose, age, mean, cov, error_sd, terms, changepoint=1, 
     count = len(other_times) + 1
     linear = len(mean) - count
     slope = np.linalg.solve(cov[linear:, linear:], cov[linear:, :linear]).T
-    left = cov[:linear, :linear] - slope @ cov[linear:, :linear]
+    conditional_cov = cov[:linear, :linear] - slope @ cov[linear:, :linear]
     prior = stats.multivariate_normal(mean[linear:], cov[linear:, linear:])
 
     def times(time):
@@ -35,7 +37,7 @@ def brute_force(residual, dose, age, mean, cov, error_sd, terms, changepoint=1, 
         stage = (age[:, None] >= starts(delay)).sum(axis=1)
         design = np.column_stack([terms, dose[:, None] * np.eye(count + 1)[stage]])
         rows = stats.multivariate_normal(
-            cov=design @ left @ design.T + error_sd**2 * np.eye(len(age))
+            cov=design @ conditional_cov @ design.T + error_sd**2 * np.eye(len(age))
         )
 
         def density(time):
@@ -89,7 +91,7 @@ def test_the_data_can_outweigh_a_prior_probability_that_underflows(mean_time):
     near, far = (edges[:-1], edges[1:]) if mean_time < 0 else (-edges[1:], -edges[:-1])
     near, far = special.log_ndtr(-near), special.log_ndtr(-far)
     prior = near + np.log1p(-np.exp(far - near))
-    # With noise that leaves the likelihood and the prior an even contest between two delays.
+    # Choose the noise so that the likelihood and the prior, which favour different delays, balance.
     sd = (2 * max(1, prior[[1, 3]].max() - prior[2])) ** -0.5
     likelihood = -np.abs(np.arange(5) - 2) / (2 * sd**2)
     found = changepoint_probabilities(

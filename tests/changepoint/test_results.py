@@ -1,3 +1,5 @@
+"""Predictions, tables, the event study and the plots of a fit."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -32,15 +34,20 @@ def close_figures():
 
 
 def by_hand(fit, data, row, entry):
-    own = fit.units.sel(unit=row.firm)
+    """Draws of one row's untreated outcome and of its effect."""
+    unit = fit.units.sel(unit=row.firm)
     coef = fit.posterior.coef
-    level = own.coef.sel(random_term="Intercept") + own.coef.sel(random_term="cost") * row.cost
-    level = level + coef.sel(term="center(relation)") * (row.relation - data.relation.mean())
+    untreated = (
+        unit.coef.sel(random_term="Intercept") + unit.coef.sel(random_term="cost") * row.cost
+    )
+    untreated = untreated + coef.sel(term="center(relation)") * (
+        row.relation - data.relation.mean()
+    )
     if row.year > 1:
-        level = level + coef.sel(term=f"C(year)[T.{row.year}]")
-    early = row.year < entry + own.delay.sel(changepoint=1)
-    effect = row.x * np.where(early, own.effect.sel(stage=0), own.effect.sel(stage=1))
-    return level.to_numpy().ravel(), effect.ravel()
+        untreated = untreated + coef.sel(term=f"C(year)[T.{row.year}]")
+    early = row.year < entry + unit.delay.sel(changepoint=1)
+    effect = row.x * np.where(early, unit.effect.sel(stage=0), unit.effect.sel(stage=1))
+    return untreated.to_numpy().ravel(), effect.ravel()
 
 
 def test_predictions_are_the_models_equation(fit, data):
@@ -102,7 +109,7 @@ def test_intervals_for_new_firms_cover_their_effects(latent):
     assert effect.between(table.effect_low, table.effect_high).mean() == pytest.approx(
         0.8, abs=0.07
     )
-    # The latent classes tell the moderator's own error, which here is most of the firm's own part.
+    # The latent classes reveal the moderator's error, which here explains most of a firm's effect.
     error = ((effect - table.effect) / new.x[table.index]).std()
     assert error < 0.3 if latent else error > 0.32
 

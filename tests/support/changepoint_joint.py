@@ -54,7 +54,11 @@ VARIANTS = {
 
 
 class Experiment:
-    """Call it with a generator for one replicate. `tamper` may spoil the sampler."""
+    """One replicate of the joint-distribution test for each call with a generator.
+
+    It draws parameters from the prior and data given them, runs the sampler from those parameters,
+    and returns the statistics before and after. `tamper` may put a fault into the sampler.
+    """
 
     def __init__(self, variant, tamper=lambda sampler: sampler):
         self.variant, self.tamper = variant, tamper
@@ -84,13 +88,11 @@ class Experiment:
         self.coefficients = None
 
     def __call__(self, rng):
-        while True:  # choosing by the data alone leaves each posterior as it is
+        while True:  # rejecting on the data alone changes no posterior
             truth = self.draw_parameters(rng)
-            seen = self.draw_data(rng, truth)
-            if seen.dose.any():
-                return self.statistics(truth, seen), self.statistics(
-                    self.run(rng, truth, seen), seen
-                )
+            obs = self.draw_data(rng, truth)
+            if obs.dose.any():
+                return self.statistics(truth, obs), self.statistics(self.run(rng, truth, obs), obs)
 
     def draw_parameters(self, rng):
         variant, firms, latent = self.variant, len(PERIODS), len(self.latent)
@@ -127,15 +129,17 @@ class Experiment:
         }
 
     def fitted(self, parameters, dose, entry):
-        own = parameters["unit_values"][self.unit]
-        delays = np.ceil(np.maximum(own[:, self.linear : self.varying], 0))
+        values = parameters["unit_values"][self.unit]
+        delays = np.ceil(np.maximum(values[:, self.linear : self.varying], 0))
         if self.variant.delay is not None:
-            delays = np.full((len(own), 1), self.variant.delay)
+            delays = np.full((len(values), 1), self.variant.delay)
         stage = ((self.period - entry[self.unit])[:, None] >= delays.cumsum(axis=1)).sum(axis=1)
         random = self.random.shape[1]
-        effect = own[np.arange(len(own)), random + stage]
-        level = (own[:, :random] * self.random).sum(axis=1) + self.common @ parameters["common"]
-        return level + effect * dose
+        effect = values[np.arange(len(values)), random + stage]
+        untreated = (values[:, :random] * self.random).sum(axis=1) + self.common @ parameters[
+            "common"
+        ]
+        return untreated + effect * dose
 
     def draw_data(self, rng, truth):
         error = rng.normal(size=(len(self.unit), self.equations))
@@ -163,10 +167,10 @@ class Experiment:
             moderators=design(self.variant.moderators, moderators), calendar=None,
         )  # fmt: skip
 
-    def unscaled(self, seen):
-        """The sampler's own units would make its priors depend on the data."""
+    def unscaled(self, obs):
+        """Coefficients with no standardisation, which would make the priors depend on the data."""
         if self.coefficients is None:
-            found = arrange_coefficients(self.spec, seen, centre=False)
+            found = arrange_coefficients(self.spec, obs, centre=False)
             plain = {
                 name: Scaling(0 * part.centre, 1 + 0 * part.spread)
                 for name, part in vars(found).items()
@@ -175,8 +179,8 @@ class Experiment:
             self.coefficients = dataclasses.replace(found, dose_spread=1.0, **plain)
         return self.coefficients
 
-    def run(self, rng, truth, seen):
-        sampler = self.tamper(make_sampler(self.spec, seen, self.unscaled(seen), self.priors))
+    def run(self, rng, truth, obs):
+        sampler = self.tamper(make_sampler(self.spec, obs, self.unscaled(obs), self.priors))
         state = {name: value.copy() for name, value in truth.items()}
         for name in ("unit_traits", "unit_values"):
             state[name] = by_lane(truth[name], sampler.layout.unit_at)
@@ -189,14 +193,12 @@ class Experiment:
             state[name] = np.concatenate(state[name].swapaxes(1, 2))[place]
         return state
 
-    def statistics(self, parameters, seen):
+    def statistics(self, parameters, obs):
         """The parameters, and how well they fit the data."""
         values, traits = parameters["unit_values"], parameters["unit_traits"]
         errors, cov = parameters["error_cov"], parameters["unit_cov"]
         population = parameters["population"]
-        error = (seen.response - self.fitted(parameters, seen.dose, seen.entry)) / errors[
-            0, 0
-        ] ** 0.5
+        error = (obs.response - self.fitted(parameters, obs.dose, obs.entry)) / errors[0, 0] ** 0.5
         deviation = np.linalg.solve(np.linalg.cholesky(cov), (values - traits @ population).T)
         sd = np.sqrt(np.diag(cov))
         out = {
@@ -210,15 +212,15 @@ class Experiment:
             "deviation": deviation[:, :2],
             "deviation_squares": np.log((deviation**2).mean(axis=1)),
             "error_squares": np.log((error**2).mean()),
-            "error_by_dose": (error * seen.dose).sum() / np.linalg.norm(seen.dose),
+            "error_by_dose": (error * obs.dose).sum() / np.linalg.norm(obs.dose),
             "latent_share": parameters["latent_share"],
             "latent_classes": traits[:2, traits.shape[1] - len(self.latent) :] + 0.5,
         }
         if self.variant.instruments:
             index = parameters["first_stage"] @ [np.ones(len(self.z)), self.z]
-            dose_error = (seen.dose - np.maximum(index, 0)) / errors[1, 1] ** 0.5
+            dose_error = (obs.dose - np.maximum(index, 0)) / errors[1, 1] ** 0.5
             out["dose_squares"] = (dose_error**2).mean()
-            out["censoring"] = (index / errors[1, 1] ** 0.5 * (seen.dose == 0)).mean()
+            out["censoring"] = (index / errors[1, 1] ** 0.5 * (obs.dose == 0)).mean()
             out["error_products"] = (dose_error * error).mean()
         if self.spec.endogenous:
             out["rho"] = errors[0, 1] / np.sqrt(errors[0, 0] * errors[1, 1])

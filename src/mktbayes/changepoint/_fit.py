@@ -19,12 +19,21 @@ from mktbayes._utils.arguments import (
 )
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.changepoint import _plots
-from mktbayes.changepoint._postestimation import evidence as _evidence
-from mktbayes.changepoint._postestimation import predict as _predict
-from mktbayes.changepoint._postestimation import tables as _tables
+from mktbayes.changepoint._plots import (
+    Comparison,
+    plot_delays,
+    plot_event_study,
+    plot_prior_posterior,
+)
 from mktbayes.changepoint._postestimation.event_study import event_study
+from mktbayes.changepoint._postestimation.evidence import (
+    describe_responses,
+    estimate_evidence,
+    unit_likelihoods,
+)
 from mktbayes.changepoint._postestimation.marginal import Marginal
+from mktbayes.changepoint._postestimation.predict import fitted_rows, new_rows, predict
+from mktbayes.changepoint._postestimation.tables import delay_probabilities, moderator_table
 from mktbayes.changepoint._postestimation.unit_draws import gather_draws
 from mktbayes.changepoint._sampler.labeller import ChangepointLabeller
 from mktbayes.changepoint._sampler.sampler import error_prior, make_sampler, response_time_sd
@@ -52,7 +61,7 @@ class ChangepointFit(Fit):
         posterior = draws.posterior
         super().__init__(model, draws, labeller, ["stage_share", "kernel_draws"], **facts)
         self.stage_shares: pd.Series = posterior["stage_share"].mean(["chain", "draw"]).to_series()
-        self._spec, self._seen, self._coef = labeller.spec, labeller.seen, labeller.coef
+        self._spec, self._obs, self._coef = labeller.spec, labeller.obs, labeller.coef
         self._kernel_draws = posterior["kernel_draws"].to_numpy()
 
     def evidence(
@@ -67,47 +76,80 @@ class ChangepointFit(Fit):
         method
             "bridge", "gelfand_dey", or "newton_raftery", which always warns.
         draws
-            The most of the posterior's to use, over all chains and evenly spaced.
+            The most posterior draws to use, over all chains and evenly spaced.
         cores
             The most threads to use, or None for all that the process may.
+
+        Returns
+        -------
+        Evidence
+            The estimate, its Monte Carlo standard error, and any reasons to doubt it.
         """
         check_choice("method", method, *ESTIMATORS, "newton_raftery")
         with one_blas_thread():
-            marginal, points, _ = self._marginal(draws)
-            found = _evidence.estimate(
+            marginal, points, _ = self._marginal_at_draws(draws)
+            found = estimate_evidence(
                 marginal, points, self.stage_shares, method, self.seed, resolve_cores(cores)
             )
         return replace(found, _of=self._of, _changepoints=self._spec.changepoints)
 
     def log_likelihood(self, *, draws: int = 4000, cores: int | None = None) -> xr.DataArray:
-        """By chain, draw and unit, with the unit's own variables integrated out: see `evidence`."""
+        """Each unit's log likelihood, with its coefficients and delays integrated out.
+
+        It is of the same data as `evidence`. Where the integral has no closed form it is simulated,
+        and the fit's seed fixes the result.
+
+        Parameters
+        ----------
+        draws
+            The most posterior draws to use, over all chains and evenly spaced.
+        cores
+            The most threads to use, or None for all that the process may.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims `chain`, `draw` and `unit`.
+        """
         with one_blas_thread():
-            marginal, points, kept = self._marginal(draws)
-            found = _evidence.unit_likelihoods(marginal, points, self.seed, resolve_cores(cores))
+            marginal, points, kept = self._marginal_at_draws(draws)
+            found = unit_likelihoods(marginal, points, self.seed, resolve_cores(cores))
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"][kept]}
-        units = {"unit": self._seen.units.rename("unit")}
+        units = {"unit": self._obs.units.rename("unit")}
         return xr.DataArray(found, coords | units, (*DRAW, "unit"), "log_likelihood")
 
     def loo(self, *, draws: int = 4000, cores: int | None = None) -> pd.DataFrame:
-        """Leave-one-unit-out, by Pareto-smoothed importance sampling: `elpd` and `pareto_k`.
+        """Leave-one-unit-out cross-validation, by Pareto-smoothed importance sampling.
 
-        The sum of `elpd` compares models. A unit whose k is over 0.7 is warned of.
+        Parameters
+        ----------
+        draws
+            The most posterior draws to use, over all chains and evenly spaced.
+        cores
+            The most threads to use, or None for all that the process may.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `unit`. `elpd` is the unit's expected log predictive density, whose sum
+            compares models. `pareto_k` is its diagnostic, and a value over 0.7 is warned of.
         """
         return leave_one_out(self.log_likelihood(draws=draws, cores=cores))
 
     @cached_property
     def _of(self) -> str:
-        return _evidence.subject(self._seen, self._coef)
+        return describe_responses(self._obs, self._coef)
 
     def _weigh(self, method: str) -> Evidence:
         return self.evidence(method)
 
-    def _marginal(self, draws: int) -> tuple[Marginal, Floats, slice]:
+    def _marginal_at_draws(self, draws: int) -> tuple[Marginal, Floats, slice]:
+        """The density, at most about `draws` draws as its points, and which draws those are."""
         chains, count = self._kernel_draws.shape[:2]
         kept = slice(None, None, -(-chains * count // whole_number("draws", draws, least=1)))
-        sampler = make_sampler(self._spec, self._seen, self._coef, self.model.priors)
-        marginal = Marginal(sampler, self._seen)
-        return marginal, marginal.free(self._kernel_draws[:, kept]), kept
+        sampler = make_sampler(self._spec, self._obs, self._coef, self.model.priors)
+        marginal = Marginal(sampler, self._obs)
+        return marginal, marginal.unconstrain(self._kernel_draws[:, kept]), kept
 
     def predict(
         self,
@@ -120,9 +162,7 @@ class ChangepointFit(Fit):
     ) -> pd.DataFrame:
         """The expected outcome of each row with its dose and with none, and the difference.
 
-        The result has the table's order, index and keys. `treated`, `untreated` and `effect` are
-        posterior means, each with a central interval from `_low` to `_high`. The dose is taken as
-        set from outside, so that the difference is causal.
+        The dose is taken as set from outside, so that the difference is causal.
 
         Parameters
         ----------
@@ -139,37 +179,58 @@ class ChangepointFit(Fit):
             For new units and noise. By default, the fit's.
         missing
             "raise" or "drop", in place of the model's own setting.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the table's order, index and key columns. `treated`, `untreated` and `effect` are
+            posterior means, each with a central interval from `<name>_low` to `<name>_high`.
         """
         check_between("prob", prob, 0, 1)
         missing = resolve_missing(missing, self.model.missing)
         draws = gather_draws(self, self._coef)
         if data is None:
-            rows = _predict.fitted_rows(self._seen)
+            rows = fitted_rows(self._obs)
         else:
-            rows = _predict.new_rows(self._spec, self._seen, data, missing)
+            rows = new_rows(self._spec, self._obs, data, missing)
         noise, rng = truth_value("noise", noise), generator(seed, self.seed)
-        return _predict.predict(self._spec, draws, rows, prob, noise, rng)
+        return predict(self._spec, draws, rows, prob, noise, rng)
 
     def moderator_table(self) -> pd.DataFrame:
         """What one standard deviation of each moderator adds to all that varies between units.
 
-        Cells are text: the posterior mean and, in brackets, its standard deviation. ** marks a
-        central 95% interval that excludes zero, and * a 90% one. The `Intercept` column is for a
-        unit with average moderators.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each random coefficient, effect and response time, and a column for each
+            moderator. The `Intercept` column is for a unit with average moderators. Cells are text:
+            the posterior mean and, in brackets, its standard deviation. ** marks a central 95%
+            interval that excludes zero, and * a 90% one.
         """
-        return _tables.moderator_table(self.posterior, self._coef)
+        return moderator_table(self.posterior, self._coef)
 
     def delay_probabilities(self, changepoint: int = 1) -> pd.DataFrame:
-        """A row for each treated unit, and a column for each delay. The last takes all longer ones.
+        """Each treated unit's posterior probability of each delay.
 
         They are shares of the units' kept draws, so `unit_draws` sets their precision.
+
+        Parameters
+        ----------
+        changepoint
+            Which changepoint's delay, counting from 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each treated unit, and a column for each delay from 0. The last column takes
+            all longer delays too.
         """
         if whole_number("changepoint", changepoint, least=1) > self._spec.changepoints:
             raise ValueError(
                 f"There is no changepoint {changepoint}: the model has {self._spec.changepoints}."
             )
         delay = require_unit_draws(self)["delay"].sel(changepoint=changepoint)
-        return _tables.delay_probabilities(delay, self._seen)
+        return delay_probabilities(delay, self._obs)
 
     def event_study(
         self,
@@ -180,10 +241,6 @@ class ChangepointFit(Fit):
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The treated units' mean outcome, by group and by periods since entry.
-
-        `units` counts them, `observed` is their mean, and `trend` is the line through the periods
-        before entry. `predicted`, `low` and `high` describe that mean in outcomes drawn afresh from
-        the fit, given the doses that were seen.
 
         Parameters
         ----------
@@ -197,6 +254,14 @@ class ChangepointFit(Fit):
             If False, leave out the predictions.
         prob
             The probability of the band from `low` to `high`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `group` and `periods_since_entry`. `units` counts the units, `observed` is
+            their mean, and `trend` is the line through the periods before entry. `predicted` is the
+            posterior predictive mean of `observed` given the observed doses, and `low` and `high`
+            are its central interval.
         """
         return self._event_study(self._groups(split), within, predictive, prob)
 
@@ -211,10 +276,23 @@ class ChangepointFit(Fit):
         prob: float = 0.95,
         ax: Any = None,
     ) -> "np.ndarray[Any, Any]":
-        """Plot `event_study`, a panel for each group. Returns an array of Axes.
+        """Plot `event_study`, a panel for each group.
 
-        `other` is a second fit of the same data, whose predictions for the same groups are drawn
-        too. `labels` names the two in the legend.
+        Parameters
+        ----------
+        split, within, predictive, prob
+            As in `event_study`.
+        other
+            A second fit of the same data, whose predictions for the same groups are drawn too.
+        labels
+            The names of this fit and of `other` in the legend.
+        ax
+            The Axes to draw on, one for each group. By default, a new figure's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, one for each group.
         """
         groups, second = self._groups(split), None
         if other is not None:
@@ -229,12 +307,27 @@ class ChangepointFit(Fit):
             self._event_study(groups, within, predictive, prob),
             str(self._spec.response),
         )
-        return _plots.event_study(table, second, (labels[0], labels[1]), outcome, prob, ax)
+        return plot_event_study(table, second, (labels[0], labels[1]), outcome, prob, ax)
 
     def plot_delays(
         self, changepoint: int = 1, *, units: Sequence[Any] | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Plot `delay_probabilities` as a heat map, for the given `units` or all treated ones."""
+        """Plot `delay_probabilities` as a heat map, with the units sorted by mean delay.
+
+        Parameters
+        ----------
+        changepoint
+            Which changepoint's delay, counting from 1.
+        units
+            The labels of the units to show. By default, all treated ones.
+        ax
+            The Axes to draw on. By default, a new figure's.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The heat map's.
+        """
         table = self.delay_probabilities(changepoint)
         if units is not None:
             units = list(units) if pd.api.types.is_list_like(units) else [units]
@@ -245,11 +338,23 @@ class ChangepointFit(Fit):
                     f"{table.index.name}={absent[0]!r} is not a treated unit of the fit"
                 )
             table = table.loc[units]
-        return _plots.delays(table, changepoint, ax)
+        return plot_delays(table, changepoint, ax)
 
     def plot_prior_posterior(self, *, ax: Any = None) -> "np.ndarray[Any, Any]":
-        """Plot each mean response time, and rho, against its prior. Returns an array of Axes."""
-        sd = response_time_sd(self.model.priors, self._seen.span)
+        """Plot the posterior of each mean response time, and of rho, against its prior.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on, one for each parameter. By default, a new figure's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes: the response times' in order, and then rho's.
+        """
+        sd = response_time_sd(self.model.priors, self._obs.span)
+        # An inverse Wishart gives a correlation a density proportional to (1 - rho^2)^power.
         power = (error_prior(self.model.priors).df - 3) / 2
 
         def time_density(time: Floats) -> Floats:
@@ -258,7 +363,7 @@ class ChangepointFit(Fit):
         def rho_density(rho: Floats) -> Floats:
             return np.asarray((1 - rho**2) ** power / special.beta(0.5, power + 1))
 
-        parameters: dict[str, _plots.Comparison] = {}
+        parameters: dict[str, Comparison] = {}
         for k in range(self._spec.times):
             draws = self.posterior["response_time"].to_numpy()[:, :, k, 0].ravel()
             grid = np.linspace(min(-sd, draws.min()), max(sd, draws.max()), 200)
@@ -268,7 +373,7 @@ class ChangepointFit(Fit):
             parameters["rho"] = draws, np.linspace(-0.995, 0.995, 200), rho_density
         if not parameters:
             raise ValueError("This model has neither response times nor rho to plot.")
-        return _plots.prior_and_posterior(parameters, ax)
+        return plot_prior_posterior(parameters, ax)
 
     def _event_study(
         self, groups: dict[str, Ints], within: bool, predictive: bool, prob: float
@@ -276,10 +381,11 @@ class ChangepointFit(Fit):
         check_between("prob", prob, 0, 1)
         draws = gather_draws(self, self._coef) if truth_value("predictive", predictive) else None
         within, rng = truth_value("within", within), np.random.default_rng(self.seed)
-        return event_study(self._seen, groups, draws, within, prob, rng)
+        return event_study(self._obs, groups, draws, within, prob, rng)
 
     def _groups(self, split: bool | float) -> dict[str, Ints]:
-        treated = self._seen.treated
+        """The positions of the units in each group of the event study."""
+        treated = self._obs.treated
         split = bool(split) if isinstance(split, np.bool_) else split
         if split is False:
             return {"treated": treated}
@@ -301,8 +407,8 @@ class ChangepointFit(Fit):
 
 
 def _same_data(one: ChangepointFit, other: ChangepointFit) -> bool:
-    mine, theirs = one._seen, other._seen
-    return mine.units.equals(theirs.units) and all(
-        np.array_equal(getattr(mine, name), getattr(theirs, name))
+    first, second = one._obs, other._obs
+    return first.units.equals(second.units) and all(
+        np.array_equal(getattr(first, name), getattr(second, name))
         for name in ("unit", "age", "response")
     )

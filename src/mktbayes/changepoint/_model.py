@@ -1,4 +1,4 @@
-"""The estimator."""
+"""`ChangepointSEM`, the estimator: its arguments, and how it is bound to a table."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -65,6 +65,27 @@ class ChangepointSEM(Estimator[ChangepointFit]):
     missing
         "raise" refuses rows with a missing or infinite value that the model needs. "drop" leaves
         them out, and warns with their number.
+
+    References
+    ----------
+    Yi Qian and Hui Xie, "Investigating Dynamic Effects of Counterfeits with a Hierarchical Random
+    Changepoints Simultaneous Equation Model".
+
+    Examples
+    --------
+    The dose first lowers the outcome, and about two years after entry it raises it.
+
+    >>> import mktbayes as mb
+    >>> data, truth = mb.changepoint.simulate(seed=1, firms=60)
+    >>> model = mb.ChangepointSEM(
+    ...     "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
+    ... )
+    >>> fit = model.fit(data, draws=3000, tune=500, chains=2, seed=1, progress=False)
+    >>> effect = fit.posterior["effect"].sel(moderator="Intercept")
+    >>> (effect > 0).mean(["chain", "draw"]).round(1).values.tolist()
+    [0.0, 1.0]
+    >>> round(float(fit.posterior["response_time"].mean()))
+    2
     """
 
     outcome: str
@@ -103,13 +124,13 @@ class ChangepointSEM(Estimator[ChangepointFit]):
 
     def _prepare(self, table: Table) -> tuple[ChangepointSampler, ChangepointLabeller]:
         spec = self._specify()
-        seen = read_observations(spec, table)
-        coef = arrange_coefficients(spec, seen, centre=self.priors.scaled)
-        check_design(spec, seen, coef)
-        warn_of_data(spec, seen)
+        obs = read_observations(spec, table)
+        coef = arrange_coefficients(spec, obs, centre=self.priors.scaled)
+        check_design(spec, obs, coef)
+        warn_of_data(spec, obs)
         if not self.priors.scaled:
-            warn_of_fixed_priors(seen, self.priors.coef_sd)
-        return make_sampler(spec, seen, coef, self.priors), ChangepointLabeller(spec, seen, coef)
+            warn_of_fixed_priors(obs, self.priors.coef_sd)
+        return make_sampler(spec, obs, coef, self.priors), ChangepointLabeller(spec, obs, coef)
 
     def _make_fit(
         self, labeller: ChangepointLabeller, draws: Draws, **facts: Any

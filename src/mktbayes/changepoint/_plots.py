@@ -1,4 +1,4 @@
-"""The event study, the units' delays, and priors against posteriors."""
+"""Plots of the event study, of the units' delays, and of priors against posteriors."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ MOST_UNIT_LABELS = 40
 Comparison = tuple[Floats, Floats, Callable[[Floats], Floats]]
 
 
-def event_study(
+def plot_event_study(
     table: pd.DataFrame,
     other: pd.DataFrame | None,
     names: tuple[str, str],
@@ -29,19 +29,19 @@ def event_study(
     groups = table.index.unique("group")
     axes = panels(ax, len(groups), 3)
     for panel, group in zip(axes, groups, strict=True):
-        own = table.loc[group]
+        rows = table.loc[group]
         zero_line(panel.axvline)
-        if "predicted" in own:
+        if "predicted" in rows:
             label = f"{100 * prob:g}% predictive band"
-            panel.fill_between(own.index, own["low"], own["high"], alpha=0.25, lw=0, label=label)
-            panel.plot(own["predicted"], color="C0", label=names[0])
+            panel.fill_between(rows.index, rows["low"], rows["high"], alpha=0.25, lw=0, label=label)
+            panel.plot(rows["predicted"], color="C0", label=names[0])
         if other is not None:
             panel.plot(other.loc[group, "predicted"], ":", color="C1", lw=2, label=names[1])
-        if own["trend"].notna().any():
-            panel.plot(own["trend"], "--", color="0.5", linewidth=1, label="trend before entry")
-        area = 4 + 40 * own["units"] / own["units"].max()
+        if rows["trend"].notna().any():
+            panel.plot(rows["trend"], "--", color="0.5", linewidth=1, label="trend before entry")
+        area = 4 + 40 * rows["units"] / rows["units"].max()
         label = "observed (larger with more units)"
-        panel.scatter(own.index, own["observed"], area, "none", ec="black", zorder=3, label=label)
+        panel.scatter(rows.index, rows["observed"], area, "none", ec="black", zorder=3, label=label)
         title(panel, group)
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
         whole_ticks(panel.xaxis)
@@ -56,7 +56,7 @@ def event_study(
     return axes
 
 
-def delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
+def plot_delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
     table = table.iloc[np.argsort(table.to_numpy() @ table.columns.to_numpy(), kind="stable")]
     panel: Axes = panels(ax, 1, 1 + 0.17 * min(len(table), MOST_UNIT_LABELS))[0]
     image = panel.imshow(table, cmap="Blues", vmin=0, aspect="auto", interpolation="nearest")
@@ -74,7 +74,7 @@ def delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Axes":
     return panel
 
 
-def prior_and_posterior(parameters: Mapping[str, Comparison], ax: Any) -> "np.ndarray[Any, Any]":
+def plot_prior_posterior(parameters: Mapping[str, Comparison], ax: Any) -> "np.ndarray[Any, Any]":
     axes = panels(ax, len(parameters), 2.2, sharex=False)
     for panel, (name, (draws, grid, density)) in zip(axes, parameters.items(), strict=True):
         panel.hist(draws, bins=50, density=True, color="C0", alpha=0.7, label="posterior")

@@ -18,8 +18,8 @@ class Priors:
     Parameters
     ----------
     coef_sd
-        Of the normal prior, centred on zero, on each coefficient of the outcome and of the first
-        stage, on each mean effect, and on what a standardised moderator adds to these.
+        The sd of the normal prior, centred on zero, on each coefficient of the outcome and of the
+        first stage, on each mean effect, and on what a standardised moderator adds to these.
     response_time_sd
         Likewise for each mean response time, in periods. None is the most periods from a unit's
         entry through its last dose.
@@ -32,8 +32,8 @@ class Priors:
         `between_cov`. None takes them from pooled least-squares fits. If `scaled`, the
         intercept is the one at the random terms' means.
     scaled
-        If True, `coef_sd` speaks of standardised data, and units of measure change nothing. If
-        False, it speaks of the data as given. Moderators are standardised either way.
+        If True, `coef_sd` applies to standardised data, and units of measure change nothing. If
+        False, it applies to the data as given. Moderators are standardised either way.
     """
 
     coef_sd: float = 5.0
@@ -66,7 +66,13 @@ class Priors:
 
     @classmethod
     def paper(cls) -> "Priors":
-        """The priors of Qian and Xie, but with `between_cov` scaled from pooled fits."""
+        """The priors of Qian and Xie, but with `between_cov` scaled from pooled fits.
+
+        Returns
+        -------
+        Priors
+            Normal priors of sd 10 on the unscaled coefficients, and inverse Wishart covariances.
+        """
         return cls(
             coef_sd=10.0,
             response_time_sd=10.0,

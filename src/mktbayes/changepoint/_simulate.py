@@ -49,7 +49,7 @@ def simulate(
     moderation
         What a unit of `size` adds to the last stage's effect.
     confounding
-        The correlation between a firm's own part of that effect and the error in its `size`, which
+        The correlation between a firm's deviation in that effect and the error in its `size`, which
         is otherwise the mean of one of two classes.
 
     Returns
@@ -59,6 +59,15 @@ def simulate(
     truth
         The generating values, named and labelled as in that model's `posterior`. Each firm's own
         are `unit_effect`, `unit_response_time` and `unit_delay`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.changepoint.simulate(seed=1, firms=20, years=10)
+    >>> data.shape
+    (200, 7)
+    >>> truth["effect"].sel(moderator="Intercept").values.tolist()
+    [-0.4, 1.0]
     """
     shape = whole_number("firms", firms, least=1), whole_number("years", years, least=4)
     check_between("rho", rho, -1, 1)
@@ -78,18 +87,20 @@ def simulate(
     instruments = np.stack([np.ones(shape), loose, relation, loose * relation], axis=-1)
     dose = np.maximum(instruments @ list(FIRST_STAGE.values()) + error[..., 1], 0)
 
-    own = rng.normal(size=(firms, len(effects)))
-    size_error = confounding * own[:, -1] + np.sqrt(1 - confounding**2) * rng.normal(size=firms)
+    deviation = rng.normal(size=(firms, len(effects)))
+    size_error = confounding * deviation[:, -1] + np.sqrt(1 - confounding**2) * rng.normal(
+        size=firms
+    )
     size = CLASS_GAP * (rng.random(firms) < 0.5) + SIZE_ERROR_SD * size_error
     slopes = np.zeros(len(effects))
     slopes[-1] = moderation
-    effect = np.asarray(effects) + np.outer(size - size.mean(), slopes) + EFFECT_SD * own
+    effect = np.asarray(effects) + np.outer(size - size.mean(), slopes) + EFFECT_SD * deviation
     time = rng.normal(response_times, RESPONSE_TIME_SD, (firms, len(response_times)))
     delay = np.ceil(np.maximum(time, 0))
     age = np.arange(years) - (dose > 0).argmax(axis=1)[:, None]
     stage = (age[..., None] >= delay.cumsum(axis=1)[:, None]).sum(axis=2)
-    shift = rng.normal(0, 0.1, years)
-    outcome = rng.normal(0, INTERCEPT_SD, (firms, 1)) + shift + error[..., 0]
+    year_effect = rng.normal(0, 0.1, years)
+    outcome = rng.normal(0, INTERCEPT_SD, (firms, 1)) + year_effect + error[..., 0]
     outcome += np.take_along_axis(effect, stage, axis=1) * dose
 
     columns = {"y": outcome, "x": dose, "loose": loose, "relation": relation}
@@ -106,7 +117,7 @@ def simulate(
             "response_time": (("changepoint", "moderator"), times),
             "rho": rho,
             "first_stage": ("instrument", list(FIRST_STAGE.values())),
-            "coef": ("term", np.append(shift[0], shift[1:] - shift[0])),
+            "coef": ("term", np.append(year_effect[0], year_effect[1:] - year_effect[0])),
             "error_cov": (("equation", "equation_2"), error_cov),
             "unit_effect": (("unit", "stage"), effect),
             "unit_response_time": (("unit", "changepoint"), time),

@@ -7,7 +7,7 @@ from mktbayes import _core
 from mktbayes._utils.arguments import whole_number
 from mktbayes._utils.arrays import as_finite
 
-OLDEST = 10_000_000  # the result has a value for each age
+MOST_AGE = 10_000_000  # the result has a value for each age
 
 
 def changepoint_probabilities(
@@ -26,18 +26,18 @@ def changepoint_probabilities(
 
     The model is `residual = terms @ coef + dose * effect[stage] + N(0, error_sd^2)`. Stage k
     starts at the age that is the sum of the first k delays, each `ceil(max(response time, 0))`.
-    The coefficients, the effects and the response times are jointly normal beforehand.
+    The coefficients, the effects and the response times are jointly normal a priori.
 
     Parameters
     ----------
     residual, dose, age
         A value for each of the unit's rows, in any order. The residual is the outcome less all
-        that is not the unit's own. The age is a whole number of periods since entry. It is
+        terms but the unit's own. The age is a whole number of periods since entry. It is
         negative before entry, where the dose must be zero.
     mean, cov
-        Of the terms' coefficients, then the stages' effects, then the response times.
+        The prior of the terms' coefficients, then the stages' effects, then the response times.
     error_sd
-        Of the residual's noise.
+        The standard deviation of the residual's noise.
     terms
         Rows by terms. By default an intercept alone.
     changepoint, other_times
@@ -46,14 +46,31 @@ def changepoint_probabilities(
 
     Returns
     -------
-    The probabilities of a delay of 0, 1, 2 and so on. The last takes every delay that puts the
-    changepoint past the unit's last row, so with one changepoint there are `max(age) + 2`.
+    numpy.ndarray
+        The probabilities of a delay of 0, 1, 2 and so on. The last takes every delay that puts the
+        changepoint past the unit's last row, so with one changepoint there are `max(age) + 2`.
 
     Raises
     ------
     ValueError
         For a wrong shape, a value that is not finite or out of range, or a `cov` that is not
         symmetric and positive definite.
+
+    Examples
+    --------
+    The effect is expected to change from -0.4 to 1, and the residuals jump two periods after entry.
+
+    >>> import mktbayes as mb
+    >>> import numpy as np
+    >>> mb.kernels.changepoint_probabilities(
+    ...     residual=[0.1, -0.5, -0.3, 1.2, 0.9],
+    ...     dose=[0, 1, 1, 1, 1],
+    ...     age=[-1, 0, 1, 2, 3],
+    ...     mean=[0, -0.4, 1, 2],
+    ...     cov=np.diag([0.01, 0.16, 0.16, 2.25]),
+    ...     error_sd=0.5,
+    ... ).round(2)
+    array([0.  , 0.04, 0.93, 0.02, 0.01])
     """
     residual = as_finite("residual", residual, None)
     rows = len(residual)
@@ -72,7 +89,8 @@ def changepoint_probabilities(
     if not as_finite("error_sd", error_sd) > 0:
         raise ValueError(f"error_sd must be positive, not {error_sd}")
 
-    # A row for every age, empty ones too, so that no two delays share a cell.
+    # The kernel merges delays that no row tells apart. Give it a row for every age, empty if need
+    # be, so that each delay has its own probability. The arrays are those of `weigh_delays`.
     entered, ages = age >= 0, int(age.max(initial=-1)) + 1
     columns = np.column_stack([terms, dose, residual])
     running = np.zeros((ages + 1, columns.shape[1]))
@@ -86,10 +104,10 @@ def changepoint_probabilities(
         mean,
         np.append(mean[:linear], np.insert(others, k, 0)),
     ]
-    lanes = [np.ascontiguousarray(np.repeat(x[..., None], _core.LANES, -1)) for x in arrays]
+    in_lanes = [np.ascontiguousarray(np.repeat(x[..., None], _core.LANES, -1)) for x in arrays]
     with np.errstate(over="ignore"):
-        weight = np.float64(error_sd) ** -2
-    mass = _core.changepoint.weigh_delays(*lanes, precision, weight, k)
+        error_precision = np.float64(error_sd) ** -2
+    mass = _core.changepoint.weigh_delays(*in_lanes, precision, error_precision, k)
     if mass is None:
         raise ValueError("The numbers are too extreme to weigh the delays. Rescale them.")
     return np.asarray(mass / np.sum(mass), dtype=np.float64)
@@ -98,7 +116,10 @@ def changepoint_probabilities(
 def _check_history(dose: NDArray[np.float64], age: NDArray[np.float64]) -> None:
     for wrong, problem in [
         (dose < 0, "dose must not be negative"),
-        ((age != np.round(age)) | (age > OLDEST), f"age must be a whole number up to {OLDEST:,}"),
+        (
+            (age != np.round(age)) | (age > MOST_AGE),
+            f"age must be a whole number up to {MOST_AGE:,}",
+        ),
         ((dose > 0) & (age < 0), "dose must be zero before entry, where age is negative"),
     ]:
         if wrong.any():
@@ -107,6 +128,7 @@ def _check_history(dose: NDArray[np.float64], age: NDArray[np.float64]) -> None:
 
 
 def _invert(cov: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Works on the correlations, so that the checks do not depend on units of measure."""
     variance = np.diag(cov)
     if (variance > 0).all():
         scale = np.outer(np.sqrt(variance), np.sqrt(variance))

@@ -1,4 +1,4 @@
-"""The dose, and when it entered."""
+"""Reading the doses, and finding each unit's period of entry."""
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,12 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._data.specification import Specification
 from mktbayes.panel import Calendar, Key, Table, read_numbers
 
-DOUBTFUL_ENTRIES = 1 / 3  # of the treated units
-LONG_BEFORE = 5  # times the panel's length
+DOUBTFUL_ENTRIES = 1 / 3  # warn if a larger share of the treated units may have entered earlier
+LONG_BEFORE = 5  # warn of an entry that precedes the panel by this many times its length
 
 
 def read_dose(spec: Specification, table: Table) -> Floats:
-    """For every row of the table. Those without one are dropped, or refused."""
+    """The dose of every row of the table. Rows with none are dropped or refused."""
     dose = read_numbers(table, spec.treatment, "Fill it in (with 0, where it means no treatment)")
     if (dose < 0).any():
         table.reject(
@@ -64,7 +64,7 @@ def find_entries(
 def warn_of_entries(
     spec: Specification, key: Key, period: Ints, dose: Floats, entry: Floats
 ) -> None:
-    """Of entries that were probably not when they are taken to be, which would bias the delays."""
+    """Warns if units were probably entered at other times, which would bias the delays."""
     unit, treated = key.codes, np.unique(key.codes[dose > 0])
     if not spec.changepoints or not len(treated):
         return

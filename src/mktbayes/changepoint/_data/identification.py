@@ -1,4 +1,4 @@
-"""What the data cannot tell apart: refused if exactly so, and otherwise warned of."""
+"""Identification: exact collinearity is refused, and weak data warned of."""
 
 import numpy as np
 import pandas as pd
@@ -10,52 +10,54 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._data.observations import Observations
 from mktbayes.changepoint._data.specification import Specification
 from mktbayes.changepoint._sampler.coefficients import Coefficients
-from mktbayes.changepoint._sampler.pooled import within_units
+from mktbayes.changepoint._sampler.pooled import first_rows, within_units
 from mktbayes.panel import check_rank, self_standardised
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 RARE_STAGE = 0.02  # of the dosed rows
-WEAK_CLASSES = 0.1  # the share of a moderator's variance, at its 5% quantile
+WEAK_CLASSES = 0.1  # the 5% quantile of the share of a moderator's variance between its classes
 EXTREME_RHO = 0.98
-EXTREME_DOSE = 1e6  # times the median; running sums of squares then keep four digits of the rest
+EXTREME_DOSE = 1e6  # times the median: running sums of squares keep four digits of other doses
 
 
-def check_design(spec: Specification, seen: Observations, coef: Coefficients) -> None:
-    if np.ptp(seen.response) == 0:
+def check_design(spec: Specification, obs: Observations, coef: Coefficients) -> None:
+    """Refuses a constant outcome, and collinear moderators, instruments or terms."""
+    if np.ptp(obs.response) == 0:
         raise DataError(f"The outcome {str(spec.response)!r} never varies.")
-    traits, terms = self_standardised(seen.moderators.values), self_standardised(seen.terms.values)
+    traits, terms = self_standardised(obs.moderators.values), self_standardised(obs.terms.values)
     check_rank(traits.T @ traits, coef.moderator_names, "the moderators")
-    if seen.instruments:
-        instruments = self_standardised(seen.instruments.values)
+    if obs.instruments:
+        instruments = self_standardised(obs.instruments.values)
         check_rank(instruments.T @ instruments, coef.instrument_names, "the instruments")
-    # A moderator shifts each random term's coefficient, which is a product of the two.
+    # A moderator of a random term's coefficient enters the outcome as their interaction.
     random = coef.order[: coef.n_random]
-    shifts = (traits[seen.unit, 1:, None] * terms[:, None, random]).reshape(len(terms), -1)
+    interactions = (traits[obs.unit, 1:, None] * terms[:, None, random]).reshape(len(terms), -1)
     names = [f"{m} (moderating {r})" for m in coef.moderator_names[1:] for r in coef.random_names]
     used = np.sort(coef.order)
     names = [*(coef.term_names[j] for j in used), *names, spec.treatment]
-    design = np.column_stack([terms[:, used], shifts, seen.dose / coef.dose_spread])
+    design = np.column_stack([terms[:, used], interactions, obs.dose / coef.dose_spread])
     check_rank(design.T @ design, names, "the outcome")
 
 
-def warn_of_data(spec: Specification, seen: Observations) -> None:
+def warn_of_data(spec: Specification, obs: Observations) -> None:
+    """Warns of weak instruments, a binary or extreme dose, and moderators that do not vary."""
     if spec.endogenous:
-        _warn_of_instruments(spec, seen)
-    if spec.instruments and np.ptp(seen.dose[seen.dose > 0]) == 0:
+        _warn_of_instruments(spec, obs)
+    if spec.instruments and np.ptp(obs.dose[obs.dose > 0]) == 0:
         warn(
             f"The dose {spec.treatment!r} is either zero or one amount, but the first stage takes "
             "it for a censored normal, so rho and the effects may be far off. For a treatment that "
             "is simply on or off, pass instruments=None.",
             IdentificationWarning,
         )
-    if seen.dose.max() > EXTREME_DOSE * np.median(seen.dose[seen.dose > 0]):
+    if obs.dose.max() > EXTREME_DOSE * np.median(obs.dose[obs.dose > 0]):
         warn(
-            f"The dose reaches {seen.dose.max():g} for {spec.unit}="
-            f"{seen.units[seen.unit[seen.dose.argmax()]]}, over a million times its median, so "
+            f"The dose reaches {obs.dose.max():g} for {spec.unit}="
+            f"{obs.units[obs.unit[obs.dose.argmax()]]}, over a million times its median, so "
             "that unit's later doses are lost in rounding. Correct it, or use log(1 + dose).",
             IdentificationWarning,
         )
-    traits = self_standardised(seen.moderators.values)[seen.treated]
+    traits = self_standardised(obs.moderators.values)[obs.treated]
     if np.linalg.matrix_rank(traits, tol=1e-8) < traits.shape[1]:
         warn(
             f"The moderators are constant or collinear among the {len(traits)} treated units, so "
@@ -64,9 +66,9 @@ def warn_of_data(spec: Specification, seen: Observations) -> None:
         )
 
 
-def _warn_of_instruments(spec: Specification, seen: Observations) -> None:
-    assert seen.instruments
-    strength = instrument_strength(seen.dose, seen.instruments.values, seen.terms.values, seen.unit)
+def _warn_of_instruments(spec: Specification, obs: Observations) -> None:
+    assert obs.instruments
+    strength = instrument_strength(obs.dose, obs.instruments.values, obs.terms.values, obs.unit)
     remedy = (
         "Add an instrument that moves the dose within a unit but has no effect of its own on the "
         "outcome, or pass endogenous=False to take the dose for exogenous."
@@ -96,8 +98,11 @@ def instrument_strength(
     """
 
     def basis(values: Floats, known: Floats) -> Floats:
-        left = within_units(self_standardised(values), unit) / np.sqrt(len(unit))
-        columns, factor, _ = qr(left - known @ (known.T @ left), mode="economic", pivoting=True)
+        """An orthonormal basis of what `values` add, within units, to the basis `known`."""
+        demeaned = within_units(self_standardised(values), unit) / np.sqrt(len(unit))
+        columns, factor, _ = qr(
+            demeaned - known @ (known.T @ demeaned), mode="economic", pivoting=True
+        )
         return np.asarray(columns[:, np.abs(np.diag(factor)) > 1e-7])
 
     controls = basis(terms, np.empty((len(unit), 0)))
@@ -107,14 +112,15 @@ def instrument_strength(
     residual = within_units(dose[:, None] / dose.max(), unit)[:, 0]
     explained = added.T @ residual
     residual = residual - added @ explained - controls @ (controls.T @ residual)
-    freedom = max(1, len(unit) - (unit[-1] + 1) - controls.shape[1] - added.shape[1])
-    scores = np.add.reduceat(added * residual[:, None], np.flatnonzero(np.diff(unit, prepend=-1)))
-    noise = max(added.shape[1] * (residual @ residual) / freedom, (scores**2).sum(), 1e-300)
+    df = max(1, len(unit) - (unit[-1] + 1) - controls.shape[1] - added.shape[1])
+    scores = np.add.reduceat(added * residual[:, None], first_rows(unit))
+    noise = max(added.shape[1] * (residual @ residual) / df, (scores**2).sum(), 1e-300)
     return float(explained @ explained / noise)
 
 
-def warn_of_fixed_priors(seen: Observations, coef_sd: float) -> None:
-    for name, size in [("outcome", np.abs(seen.response).mean()), ("dose", seen.dose.max())]:
+def warn_of_fixed_priors(obs: Observations, coef_sd: float) -> None:
+    """Warns if unscaled priors are far too tight for the data's units of measure."""
+    for name, size in [("outcome", np.abs(obs.response).mean()), ("dose", obs.dose.max())]:
         if size > 3 * coef_sd:
             warn(
                 f"The {name} reaches {size:g}, far outside the unscaled prior on its coefficients "
@@ -125,6 +131,7 @@ def warn_of_fixed_priors(seen: Observations, coef_sd: float) -> None:
 
 
 def warn_of_posterior(posterior: xr.Dataset, stage_shares: pd.Series) -> None:
+    """Warns of a nearly empty stage, an extreme rho, and a weak latent instrument."""
     for stage, share in stage_shares[stage_shares < RARE_STAGE].items():
         warn(
             f"Stage {stage} covers {share:.1%} of the dosed rows, so its effect rests on the "

@@ -22,19 +22,19 @@ from mktbayes.panel import (
 
 @dataclass(frozen=True)
 class Observations:
-    """Rows run by unit and period."""
+    """The data, in the user's units of measure. Rows are sorted by unit and period."""
 
-    unit: Ints
+    unit: Ints  # of each row, as a position in `units`
     period: Ints
     dose: Floats
-    response: Floats
+    response: Floats  # the outcome
     terms: Design
     instruments: Design | None
-    keys: pd.DataFrame  # the rows' own, with the table's index
+    keys: pd.DataFrame  # the rows' key columns, with the table's index
     position: Ints  # of each row in the table
-    units: pd.Index
+    units: pd.Index  # the units' labels
     entry: Floats  # for each unit; infinite if it has none
-    moderators: Design  # likewise
+    moderators: Design  # a row for each unit
     calendar: Calendar
 
     @property
@@ -59,20 +59,22 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     calendar = find_calendar(table, spec.time, table.rows)
     dose = read_dose(spec, table)
 
-    # Entry is found before any row is dropped for other reasons: its outcome may be missing.
-    dosed = table.rows
-    everyone = encode_key(table, spec.unit, dosed)
-    period = calendar.count(table, spec.time, dosed)
-    entry = find_entries(spec, table, calendar, everyone.codes, period, dose[dosed])
-    warn_of_entries(spec, everyone, period, dose[dosed], entry)
+    # Find entries before dropping rows for other reasons, as the first dose may lack an outcome.
+    with_dose = table.rows
+    all_units = encode_key(table, spec.unit, with_dose)
+    period = calendar.count(table, spec.time, with_dose)
+    entry = find_entries(spec, table, calendar, all_units.codes, period, dose[with_dose])
+    warn_of_entries(spec, all_units, period, dose[with_dose], entry)
     for formula in spec.formulas:
         formula.screen(table, table.rows)
-    order = np.lexsort([period, everyone.codes])
-    order = order[table.kept[dosed[order]]]
-    rows = dosed[order]
-    left, unit = np.unique(everyone.codes[order], return_inverse=True)
+    order = np.lexsort([period, all_units.codes])
+    order = order[table.kept[with_dose[order]]]
+    rows = with_dose[order]
+    kept_units, unit = np.unique(all_units.codes[order], return_inverse=True)
     if not dose[rows].any():
-        after = f" that is left after dropping {table.dropped.total()}" if table.dropped else ""
+        after = (
+            f" that is kept_units after dropping {table.dropped.total()}" if table.dropped else ""
+        )
         raise DataError(
             f"No unit is treated: the dose {spec.treatment!r} is zero in every row{after}, so "
             "there is no entry to respond to."
@@ -86,8 +88,8 @@ def read_observations(spec: Specification, table: Table) -> Observations:
         instruments=spec.instruments.design(table, rows) if spec.instruments else None,
         keys=table.key_frame(rows),
         position=rows,
-        units=everyone.labels[left].rename(spec.unit),
-        entry=entry[left],
+        units=all_units.labels[kept_units].rename(spec.unit),
+        entry=entry[kept_units],
         moderators=read_moderators(spec, table, rows, unit),
         calendar=calendar,
     )
@@ -96,6 +98,7 @@ def read_observations(spec: Specification, table: Table) -> Observations:
 def read_moderators(
     spec: Specification, table: Table, rows: Ints, unit: Ints, like: Design | None = None
 ) -> Design:
+    """unit x moderator. `like` is a fitted design whose coding new data must follow."""
     remedy = (
         "A moderator is a fixed trait: take each unit's mean before entry, or move it to the "
         "outcome's formula."

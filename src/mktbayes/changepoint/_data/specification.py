@@ -9,6 +9,8 @@ from mktbayes.panel import Terms, parse_equation
 
 @dataclass(frozen=True)
 class Specification:
+    """The arguments of `ChangepointSEM`, parsed. A term is the set of its factors' names."""
+
     response: Terms
     terms: Terms  # common and random
     random: frozenset[frozenset[str]]
@@ -20,7 +22,7 @@ class Specification:
     time: str
     entry: str | None
     changepoints: int
-    delays: tuple[int, ...] | None  # None if the units have their own
+    delays: tuple[int, ...] | None  # None if each unit's are estimated
     endogenous: bool
 
     @property
@@ -108,6 +110,7 @@ def _parse_random(random: str | Sequence[str]) -> Terms:
 
 
 def _find_latent(names: Sequence[str], moderators: Terms) -> tuple[frozenset[str], ...]:
+    """The moderators that `names` refers to, in the moderators' order."""
     known, chosen = moderators.terms, set()
     for text in names:
         plain = frozenset([text])  # a column whose name would need backticks

@@ -1,4 +1,4 @@
-"""The treated units' mean outcome by time since entry, as seen and as the model would have it."""
+"""The treated units' mean outcome by time since entry, observed and as the model predicts it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,12 +14,13 @@ from mktbayes.kernels import truncated_normal
 from mktbayes.panel import with_constant
 from mktbayes.results import central_interval, flat, row_blocks
 
-# The weight of the raw means within units. It settles only the level, which that fit leaves free.
+# Dummies for both age and unit leave the overall level unidentified. This small weight on the raw
+# means fixes it.
 RAW_WEIGHT = 1e-7
 
 
 def event_study(
-    seen: Observations,
+    obs: Observations,
     groups: Mapping[str, Ints],
     draws: UnitDraws | None,
     within: bool,
@@ -29,10 +30,10 @@ def event_study(
     """`groups` names sets of units. Without `draws` there are no predictions."""
     tables = {}
     for name, units in groups.items():
-        rows = np.flatnonzero(np.isin(seen.unit, units))
-        ages, at, counts = np.unique(seen.age[rows], return_inverse=True, return_counts=True)
-        sums, means_from = _regression(at, np.searchsorted(units, seen.unit[rows]), within)
-        observed = means_from(seen.response[rows] @ sums)
+        rows = np.flatnonzero(np.isin(obs.unit, units))
+        ages, at, counts = np.unique(obs.age[rows], return_inverse=True, return_counts=True)
+        sums, means_from = _dummy_regression(at, np.searchsorted(units, obs.unit[rows]), within)
+        observed = means_from(obs.response[rows] @ sums)
         table = pd.DataFrame(
             {
                 "units": counts,
@@ -43,22 +44,25 @@ def event_study(
         )
         if draws is not None:
             blocks = row_blocks(len(rows), len(draws))
-            means = means_from(sum(_replicate(seen, draws, rows[b], rng) @ sums[b] for b in blocks))
+            means = means_from(
+                sum(_draw_outcomes(obs, draws, rows[b], rng) @ sums[b] for b in blocks)
+            )
             table["predicted"] = means.mean(axis=0)
             table["low"], table["high"] = central_interval(means.T, prob)
         tables[name] = table
     return pd.concat(tables, names=["group"])
 
 
-def _regression(age: Ints, unit: Ints, within: bool) -> tuple[Any, Callable[[Any], Floats]]:
-    """Of outcomes on dummies for age, and if `within` for unit.
+def _dummy_regression(age: Ints, unit: Ints, within: bool) -> tuple[Any, Callable[[Any], Floats]]:
+    """The regression of outcomes on dummies for age, and if `within` for unit.
 
-    Returns a matrix that sums outcomes by age and by unit, and the ages' means from those sums.
+    Returns a sparse matrix that sums outcomes by age and by unit, and a function from those sums to
+    the ages' coefficients. Sums can be accumulated over blocks of rows, which bounds the memory.
     """
     by_age, by_unit = (csr_array((np.ones(len(x)), (np.arange(len(x)), x))) for x in (age, unit))
-    shared = by_unit.T @ by_age
-    shares = shared * ((1 - RAW_WEIGHT) * within / np.bincount(unit))[:, None]
-    gram = np.diag(np.bincount(age)) - (shared.T @ shares).toarray()
+    counts = by_unit.T @ by_age
+    shares = counts * ((1 - RAW_WEIGHT) * within / np.bincount(unit))[:, None]
+    gram = np.diag(np.bincount(age)) - (counts.T @ shares).toarray()
 
     def means(sums: Any) -> Floats:
         net = sums[..., : len(gram)] - sums[..., len(gram) :] @ shares
@@ -76,19 +80,19 @@ def _pre_entry_trend(ages: Floats, means: Floats, counts: Ints) -> Floats:
     return np.asarray(np.polyval(line, ages), dtype=float)
 
 
-def _replicate(
-    seen: Observations, draws: UnitDraws, rows: Ints, rng: np.random.Generator
+def _draw_outcomes(
+    obs: Observations, draws: UnitDraws, rows: Ints, rng: np.random.Generator
 ) -> Floats:
-    """draw x row: new outcomes, given the doses that were seen."""
-    unit, dose = seen.unit[rows], seen.dose[rows]
-    outcome = draws.untreated(unit, seen.terms.values[rows])
-    outcome += draws.treatment_effect(unit, seen.age[rows], dose)
+    """draw x row: posterior predictive outcomes, given the observed doses."""
+    unit, dose = obs.unit[rows], obs.dose[rows]
+    outcome = draws.untreated(unit, obs.terms.values[rows])
+    outcome += draws.treatment_effect(unit, obs.age[rows], dose)
     cov = flat(draws.population["error_cov"])[..., None]
     variance = cov[:, 0, 0]
-    if seen.instruments and "rho" in draws.population:
-        # An endogenous dose says something of the outcome's error.
+    if obs.instruments and "rho" in draws.population:
+        # Condition the outcome's error on the dose's, which is drawn where the dose is censored.
         index = (
-            flat(draws.population["first_stage"]) @ with_constant(seen.instruments.values[rows]).T
+            flat(draws.population["first_stage"]) @ with_constant(obs.instruments.values[rows]).T
         )
         error = dose - index
         error[:, dose == 0] = truncated_normal(

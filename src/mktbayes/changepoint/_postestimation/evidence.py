@@ -15,20 +15,21 @@ from mktbayes.changepoint._postestimation.marginal import Marginal
 from mktbayes.changepoint._sampler.coefficients import Coefficients
 from mktbayes.evidence import ESTIMATORS, Evidence, digest, newton_raftery
 
-TRIAL_POINTS, MOST_NOISE = 100, 0.3
-SLOW = 1e9  # cells, each about a microsecond
+TRIAL_POINTS = 100
+MOST_NOISE = 0.3  # the largest variance of the simulated log likelihood that is trusted
+SLOW = 1e9  # sets of delays to sum over, at about a microsecond each
 
 
-def subject(seen: Observations, coef: Coefficients) -> str:
-    """What the evidence is a density of."""
+def describe_responses(obs: Observations, coef: Coefficients) -> str:
+    """Names and checksums the data that the evidence is a density of, for `compare` to match."""
     what = "outcomes and doses" if coef.instrument_names else "outcomes given doses"
     what += "".join(f" and {name}" for name in coef.latent_names)
-    latent = seen.moderators.values[seen.unit][:, coef.latent - 1]
-    return digest(what, np.column_stack([seen.response, seen.dose, latent]))
+    latent = obs.moderators.values[obs.unit][:, coef.latent - 1]
+    return digest(what, np.column_stack([obs.response, obs.dose, latent]))
 
 
 def unit_likelihoods(marginal: Marginal, points: Floats, seed: int, cores: int) -> Floats:
-    """chain x draw x unit."""
+    """Log likelihoods, chain x draw x unit, from `points` of chain x draw x parameter."""
     flat = points.reshape(-1, points.shape[-1])
     _warn_if_slow(marginal, len(flat))
     found = marginal.log_likelihoods(flat, np.random.default_rng(seed), cores)
@@ -44,9 +45,13 @@ def _warn_if_slow(marginal: Marginal, points: int) -> None:
         )
 
 
-def estimate(
+def estimate_evidence(
     marginal: Marginal, points: Floats, shares: pd.Series, method: str, seed: int, cores: int
 ) -> Evidence:
+    """From `points` of chain x draw x parameter, and the stages' `shares` of the dosed rows.
+
+    Evaluating some points twice measures the variance that simulation adds to the log likelihood.
+    """
     if method == "newton_raftery":
         return newton_raftery(unit_likelihoods(marginal, points, seed, cores).sum(axis=2))
     rng, flat = np.random.default_rng(seed), points.reshape(-1, points.shape[-1])

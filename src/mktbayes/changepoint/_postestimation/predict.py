@@ -21,69 +21,74 @@ class Rows(NamedTuple):
     """What to predict, in the table's order."""
 
     keys: pd.DataFrame
-    unit: Ints  # the fit's own units first, and then new ones
+    unit: Ints  # the fit's units first, and then new ones
     age: Floats
     dose: Floats
     terms: Floats
     new_moderators: Floats  # new unit x moderator
 
 
-def fitted_rows(seen: Observations) -> Rows:
-    order = np.argsort(seen.position)
+def fitted_rows(obs: Observations) -> Rows:
+    """The rows of the fit, back in their table's order."""
+    order = np.argsort(obs.position)
     return Rows(
-        seen.keys.iloc[order],
-        seen.unit[order],
-        seen.age[order],
-        seen.dose[order],
-        seen.terms.values[order],
-        seen.moderators.values[:0],
+        obs.keys.iloc[order],
+        obs.unit[order],
+        obs.age[order],
+        obs.dose[order],
+        obs.terms.values[order],
+        obs.moderators.values[:0],
     )
 
 
-def new_rows(spec: Specification, seen: Observations, data: Any, missing: Missing) -> Rows:
+def new_rows(spec: Specification, obs: Observations, data: Any, missing: Missing) -> Rows:
+    """Reads a new table with the fit's coding of terms, moderators and periods."""
     table = Table(data, spec.keys, [*spec.dose_columns, *spec.terms.variables], missing)
     table.drop_missing(spec.keys, table.rows)
     check_unique(table, "A unit has one history: predict each scenario by itself.")
     dose = read_dose(spec, table)
-    dosed = table.rows
-    code, labels = encode_key(table, spec.unit, dosed)
-    known = find_known(seen.units, labels)
-    period = seen.calendar.count(table, spec.time, dosed)
-    entry = find_entries(spec, table, seen.calendar, code, period, dose[dosed])
+    with_dose = table.rows
+    code, labels = encode_key(table, spec.unit, with_dose)
+    known = find_known(obs.units, labels)
+    period = obs.calendar.count(table, spec.time, with_dose)
+    entry = find_entries(spec, table, obs.calendar, code, period, dose[with_dose])
     if spec.entry is None:
-        entry = np.minimum(entry, _fitted_entries(seen, known, code, period, dose[dosed]))
+        entry = np.minimum(entry, _fitted_entries(obs, known, code, period, dose[with_dose]))
 
-    spec.terms.screen(table, dosed)
+    spec.terms.screen(table, with_dose)
     new = known[code] < 0
-    screen_moderators(table, data, spec.moderators, spec.unit, dosed[new])
-    kept = table.kept[dosed]
-    rows, code, period, new = dosed[kept], code[kept], period[kept], new[kept]
-    unit, moderators = known[code], seen.moderators.values[:0]
+    screen_moderators(table, data, spec.moderators, spec.unit, with_dose[new])
+    kept = table.kept[with_dose]
+    rows, code, period, new = with_dose[kept], code[kept], period[kept], new[kept]
+    unit, moderators = known[code], obs.moderators.values[:0]
     if new.any():
         number = np.unique(code[new], return_inverse=True)[1]
-        moderators = read_moderators(spec, table, rows[new], number, seen.moderators).values
-        unit[new] = len(seen.units) + number
-    terms = spec.terms.design(table, rows, like=seen.terms).values
+        moderators = read_moderators(spec, table, rows[new], number, obs.moderators).values
+        unit[new] = len(obs.units) + number
+    terms = spec.terms.design(table, rows, like=obs.terms).values
     table.report_drops()
     keys = table.key_frame(rows)
     return Rows(keys, unit, period - entry[code], dose[rows], terms, moderators)
 
 
 def _fitted_entries(
-    seen: Observations, known: Ints, code: Ints, period: Ints, dose: Floats
+    obs: Observations, known: Ints, code: Ints, period: Ints, dose: Floats
 ) -> Floats:
-    """The table may hold later periods alone. So a fitted entry stands, unless it has no dose."""
-    entry = np.where(known >= 0, seen.entry[known], np.inf)
+    """Each unit's entry in the fit, since a new table may hold only later periods.
+
+    It is infinite for a new unit, and for one that the table gives a dose of zero in that period.
+    """
+    entry = np.where(known >= 0, obs.entry[known], np.inf)
     entry[code[(period == entry[code]) & (dose == 0)]] = np.inf
     start = pd.Series(period).groupby(code).transform("min").to_numpy()
     was_dosed = pd.MultiIndex.from_arrays([known[code], period]).isin(
-        pd.MultiIndex.from_arrays([seen.unit[seen.dose > 0], seen.period[seen.dose > 0]])
+        pd.MultiIndex.from_arrays([obs.unit[obs.dose > 0], obs.period[obs.dose > 0]])
     )
     unclear = (period == start) & (period > entry[code]) & (dose == 0) & was_dosed
     if (unclear := unclear & np.isin(code, code[dose > 0])).any():
         warn(
-            f"The table starts after the entry of {seen.units.name}="
-            f"{seen.units[known[code[unclear][0]]]}, with its dose taken away. Its stages still "
+            f"The table starts after the entry of {obs.units.name}="
+            f"{obs.units[known[code[unclear][0]]]}, with its dose taken away. Its stages still "
             "count from that entry. To postpone it, include that period with a dose of zero.",
             DataWarning,
         )
@@ -98,19 +103,21 @@ def predict(
     noise: bool,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
+    """The table of `ChangepointFit.predict`."""
     out = np.empty((len(rows.unit), len(QUANTITIES), 3))
     error_sd = np.sqrt(flat(draws.population["error_cov"])[:, :1, 0])
 
     def fill(draws: UnitDraws, first: int) -> None:
+        """Predicts the rows of the units in `draws`, which are numbered from `first`."""
         unit = rows.unit - first
         chosen = np.flatnonzero((unit >= 0) & (unit < draws.effect.shape[1]))
         for block in row_blocks(len(chosen), len(draws)):
             at = chosen[block]
-            level = draws.untreated(unit[at], rows.terms[at])
+            untreated = draws.untreated(unit[at], rows.terms[at])
             effect = draws.treatment_effect(unit[at], rows.age[at], rows.dose[at])
-            error = error_sd * rng.normal(size=level.shape) if noise else 0
+            error = error_sd * rng.normal(size=untreated.shape) if noise else 0
             for j, (mean, extra) in enumerate(
-                [(level + effect, error), (level, error), (effect, 0)]
+                [(untreated + effect, error), (untreated, error), (effect, 0)]
             ):
                 out[at, j, 0] = mean.mean(axis=0)
                 out[at, j, 1], out[at, j, 2] = central_interval((mean + extra).T, prob)

@@ -26,10 +26,10 @@ def _stars(draws: Floats) -> int:
     return int(tail < 0.025) + int(tail < 0.05)
 
 
-def delay_probabilities(delay: xr.DataArray, seen: Observations) -> pd.DataFrame:
+def delay_probabilities(delay: xr.DataArray, obs: Observations) -> pd.DataFrame:
     """For the treated units. The last column takes every longer delay too."""
-    last, units = int(seen.span), seen.treated
+    last, units = int(obs.span), obs.treated
     draws = np.minimum(flat(delay)[:, units], last).astype(int)
-    counts = np.array([np.bincount(own, minlength=last + 1) for own in draws.T])
+    counts = np.array([np.bincount(unit_draws, minlength=last + 1) for unit_draws in draws.T])
     columns = pd.RangeIndex(last + 1, name="delay")
-    return pd.DataFrame(counts / len(draws), index=seen.units[units], columns=columns)
+    return pd.DataFrame(counts / len(draws), index=obs.units[units], columns=columns)

@@ -13,7 +13,7 @@ from mktbayes.results import Fit, flat, require_unit_draws
 
 
 def second_level(posterior: xr.Dataset, coef: Coefficients) -> Floats:
-    """draw x varying value x moderator."""
+    """The population's coefficients in the user's units: draw x varying value x moderator."""
     random = flat(posterior["coef"])[:, coef.order[: coef.n_random], None]
     if "coef_moderation" in posterior:
         random = np.concatenate([random, flat(posterior["coef_moderation"])], axis=2)
@@ -24,7 +24,7 @@ def second_level(posterior: xr.Dataset, coef: Coefficients) -> Floats:
 @dataclass(frozen=True)
 class UnitDraws:
     coef: Coefficients
-    population: xr.Dataset  # the draws that go with the units'
+    population: xr.Dataset  # the posterior, at the draws for which the units' were kept
     random: Floats  # draw x unit x random term
     effect: Floats  # draw x unit x stage
     delay: Floats  # draw x unit x changepoint
@@ -36,10 +36,10 @@ class UnitDraws:
         """draw x row: the expected outcome with no dose."""
         terms = with_constant(terms)
         random, common = np.split(self.coef.order, [self.coef.n_random])
-        level = flat(self.population["coef"])[:, common] @ terms[:, common].T
+        outcome = flat(self.population["coef"])[:, common] @ terms[:, common].T
         for j, term in enumerate(random):
-            level += self.random[:, unit, j] * terms[:, term]
-        return level
+            outcome += self.random[:, unit, j] * terms[:, term]
+        return outcome
 
     def treatment_effect(self, unit: Ints, age: Floats, dose: Floats) -> Floats:
         """draw x row: what the dose adds to that."""
@@ -57,26 +57,33 @@ class UnitDraws:
         traits = with_constant(moderators) - coef.moderators.centre
         means = traits @ second_level(population, coef).swapaxes(1, 2)
 
-        # With the moderators' errors first, the root gives the rest conditionally on them.
+        # With the moderators' errors first, the Cholesky factor gives the rest conditional on them.
         latent = len(coef.latent)
         cov = np.roll(flat(population["between_cov"]), (latent, latent), axis=(1, 2))
-        root = _root(cov)
-        noise = rng.normal(size=(len(self), len(traits), root.shape[1]))
+        chol = _cholesky(cov)
+        noise = rng.normal(size=(len(self), len(traits), chol.shape[1]))
         if latent:
             observed = moderators[:, coef.latent - 1]
-            noise[..., :latent] = self._moderator_noise(observed, root[:, :latent, :latent], rng)
-        values = means + noise @ root[:, latent:].swapaxes(1, 2)
+            noise[..., :latent] = self._draw_moderator_errors(
+                observed, chol[:, :latent, :latent], rng
+            )
+        values = means + noise @ chol[:, latent:].swapaxes(1, 2)
         random, effect, times = np.split(values, [coef.n_random, coef.n_linear], axis=2)
         if delays is not None:
             times = np.broadcast_to(np.array(delays, dtype=float), (*times.shape[:2], len(delays)))
         return replace(self, random=random, effect=effect, delay=np.ceil(np.maximum(times, 0)))
 
-    def _moderator_noise(self, observed: Floats, root: Floats, rng: np.random.Generator) -> Floats:
-        """Draws each unit's latent classes, and returns the whitened errors that they leave."""
+    def _draw_moderator_errors(
+        self, observed: Floats, chol: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Draws each unit's latent classes, and returns the moderators' whitened errors given them.
+
+        The classes with the highest log posterior plus Gumbel noise are a draw from that posterior.
+        """
         low, gap, share = (
             flat(self.population[f"latent_{name}"]) for name in ("intercept", "gap", "share")
         )
-        whitener = np.linalg.inv(root).swapaxes(1, 2)
+        whitener = np.linalg.inv(chol).swapaxes(1, 2)
         chosen = np.zeros((len(self), *observed.shape))
         best = np.full(chosen.shape[:2], -np.inf)
         for classes in product((False, True), repeat=observed.shape[1]):
@@ -88,7 +95,8 @@ class UnitDraws:
         return chosen
 
 
-def _root(cov: Floats) -> Floats:
+def _cholesky(cov: Floats) -> Floats:
+    """Of each covariance, with a small ridge on its correlations in case it is nearly singular."""
     sd = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))[..., None]
     corr = cov / sd / sd.swapaxes(1, 2)
     return np.asarray(sd * np.linalg.cholesky(corr + 1e-12 * np.eye(cov.shape[1])))

@@ -1,8 +1,9 @@
-"""The coefficients as the sampler holds them: their order, their names and their units.
+"""The coefficients as the sampler holds them: their order, their names and their scale.
 
-The sampler sees standardised data. A unit's *values* are its random terms' coefficients (the
+The sampler works on standardised data. A unit's *values* are its random terms' coefficients (the
 intercept first), its effects, its response times and then its moderators that have a latent
-instrument. Its *traits* are the constant, its moderators and then those latent instruments.
+instrument. Its *traits* are the constant, its moderators and then those latent instruments. The
+*population* is the matrix of coefficients in the regression of values on traits.
 """
 
 from dataclasses import dataclass
@@ -26,29 +27,43 @@ from mktbayes.results import triangle
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Each scaling but the outcome's has a first entry for the constant."""
+    """Each `Scaling` but the outcome's has a first entry for the constant.
+
+    Each `*_factor` multiplies a quantity on the sampler's scale to give it in the user's units.
+    """
 
     term_names: list[str]  # in the formulas' order, as is `terms`
-    order: Ints  # of the terms in the sampler: the random ones first. The rest are held at zero
+    order: Ints  # the sampler's terms, the random ones first; any left out is fixed at zero
     n_random: int
     instrument_names: list[str]
     moderator_names: list[str]
     latent: Ints  # which moderators have a latent instrument
     changepoints: int
-    times: int
+    times: int  # response times for each unit: none if the delays are given
     outcome: Scaling
-    dose_spread: float
+    dose_spread: float  # the root mean square of the positive doses
     terms: Scaling
     instruments: Scaling
     moderators: Scaling
 
     @property
     def n_linear(self) -> int:
+        """The values that the outcome is linear in: random coefficients and effects."""
         return self.n_random + self.changepoints + 1
 
     @property
     def n_varying(self) -> int:
+        """Those and the response times."""
         return self.n_linear + self.times
+
+    @property
+    def n_reported(self) -> int:
+        """In a draw of one unit: its varying values, delays and latent instruments."""
+        return self.n_varying + self.changepoints + len(self.latent)
+
+    @property
+    def equation_names(self) -> list[str]:
+        return ["outcome", "dose"] if self.instrument_names else ["outcome"]
 
     @property
     def random_names(self) -> list[str]:
@@ -69,16 +84,17 @@ class Coefficients:
 
     @property
     def population_shape(self) -> tuple[int, int]:
+        """trait x value."""
         return len(self.moderator_names) + len(self.latent), self.n_varying + len(self.latent)
 
     @property
     def term_factor(self) -> Floats:
-        """From the sampler's units to the user's, in the sampler's order."""
+        """For each term, in the sampler's order."""
         return self.outcome.spread / self.terms.spread[self.order]
 
     @property
     def term_offset(self) -> Floats:
-        """What each coefficient, in the sampler's order, adds to the intercept by being centred."""
+        """Centring a term adds this (its mean / sd) times its coefficient to the intercept."""
         return (self.terms.centre / self.terms.spread)[self.order]
 
     @property
@@ -116,71 +132,81 @@ class Coefficients:
         }
 
     def split(self, draws: Floats) -> dict[str, Floats]:
-        """Along the last axis."""
+        """The parts of `draw_sizes`, from the last axis of the kernel's draws."""
         edges = np.cumsum(list(self.draw_sizes.values()))[:-1]
         return dict(zip(self.draw_sizes, np.split(draws, edges, axis=-1), strict=True))
 
-    def design(self, seen: Observations) -> Floats:
+    def design(self, obs: Observations) -> Floats:
         """Standardised: the terms in the sampler's order, the instruments, dose and outcome."""
-        parts = [standardise(seen.terms.values, self.terms)[:, self.order]]
-        if seen.instruments:
-            parts.append(standardise(seen.instruments.values, self.instruments))
-        outcome = (seen.response - self.outcome.centre) / self.outcome.spread
-        return np.column_stack([*parts, seen.dose / self.dose_spread, outcome])
+        parts = [standardise(obs.terms.values, self.terms)[:, self.order]]
+        if obs.instruments:
+            parts.append(standardise(obs.instruments.values, self.instruments))
+        outcome = (obs.response - self.outcome.centre) / self.outcome.spread
+        return np.column_stack([*parts, obs.dose / self.dose_spread, outcome])
 
 
-def arrange_coefficients(spec: Specification, seen: Observations, centre: bool) -> Coefficients:
-    """Unless `centre`, only the moderators are centred, so that intercepts keep their meaning."""
+def arrange_coefficients(spec: Specification, obs: Observations, centre: bool) -> Coefficients:
+    """Orders and scales the coefficients.
+
+    If `centre` is False only the moderators are centred, so that a prior on an intercept applies to
+    the intercept of the data as given.
+    """
 
     def scaling(values: Floats, centre: bool) -> Scaling:
         found = find_scaling(values)
         return Scaling(found.centre * centre, found.spread).with_constant()
 
-    for design in (seen.terms, seen.instruments, seen.moderators):
+    for design in (obs.terms, obs.instruments, obs.moderators):
         if design:
             design.check_names()
-    random = np.array([True, *(term in spec.random for term in seen.terms.terms)])
-    outcome = find_scaling(seen.response[:, None])
-    positive = seen.dose[seen.dose > 0]
-    instruments = seen.instruments.values if seen.instruments else np.empty((0, 0))
+    random = np.array([True, *(term in spec.random for term in obs.terms.terms)])
+    outcome = find_scaling(obs.response[:, None])
+    positive = obs.dose[obs.dose > 0]
+    instruments = obs.instruments.values if obs.instruments else np.empty((0, 0))
     return Coefficients(
-        term_names=[INTERCEPT, *seen.terms.names],
-        order=_order_terms(seen, random),
+        term_names=[INTERCEPT, *obs.terms.names],
+        order=_order_terms(obs, random),
         n_random=int(random.sum()),
-        instrument_names=[INTERCEPT, *seen.instruments.names] if seen.instruments else [],
-        moderator_names=[INTERCEPT, *seen.moderators.names],
-        latent=_find_latent(spec, seen),
+        instrument_names=[INTERCEPT, *obs.instruments.names] if obs.instruments else [],
+        moderator_names=[INTERCEPT, *obs.moderators.names],
+        latent=_find_latent(spec, obs),
         changepoints=spec.changepoints,
         times=spec.times,
         outcome=Scaling(outcome.centre * centre, outcome.spread),
         dose_spread=float(positive.max() * np.sqrt(np.mean((positive / positive.max()) ** 2))),
-        terms=scaling(seen.terms.values, centre),
+        terms=scaling(obs.terms.values, centre),
         instruments=scaling(instruments, centre),
-        moderators=scaling(seen.moderators.values, True),
+        moderators=scaling(obs.moderators.values, True),
     )
 
 
-def _order_terms(seen: Observations, random: Bools) -> Ints:
-    """Leaves out a dummy that only random terms make redundant, as a trend does the last year's."""
-    order, terms = np.argsort(~random, kind="stable"), self_standardised(seen.terms.values)
+def _order_terms(obs: Observations, random: Bools) -> Ints:
+    """The terms' positions, the random ones first.
+
+    It omits a dummy that only the random terms make redundant, as a trend does the last year's.
+    """
+    order, terms = np.argsort(~random, kind="stable"), self_standardised(obs.terms.values)
     gram = terms.T @ terms
 
     def redundant(columns: Ints) -> set[int]:
         return {columns[j] for j, _ in find_redundant(gram[np.ix_(columns, columns)])}
 
-    spare = redundant(order) - redundant(np.append(0, np.flatnonzero(~random)))
+    newly_redundant = redundant(order) - redundant(np.append(0, np.flatnonzero(~random)))
     dummies = [
-        j for j in spare if not random[j] and seen.terms.terms.count(seen.terms.terms[j - 1]) > 1
+        j
+        for j in newly_redundant
+        if not random[j] and obs.terms.terms.count(obs.terms.terms[j - 1]) > 1
     ]
     return order[~np.isin(order, dummies)]
 
 
-def _find_latent(spec: Specification, seen: Observations) -> Ints:
-    columns = [j for j, term in enumerate(seen.moderators.terms) if term in spec.latent]
+def _find_latent(spec: Specification, obs: Observations) -> Ints:
+    """The positions, among the traits, of the moderators with a latent instrument."""
+    columns = [j for j, term in enumerate(obs.moderators.terms) if term in spec.latent]
     for j in columns:
-        if len(np.unique(seen.moderators.values[:, j])) <= 2:
+        if len(np.unique(obs.moderators.values[:, j])) <= 2:
             raise DataError(
-                f"The moderator {seen.moderators.names[j]!r} takes two values at most, so two "
+                f"The moderator {obs.moderators.names[j]!r} takes two values at most, so two "
                 "latent classes would explain it exactly. A latent instrument needs a continuous "
                 "moderator: take this one out of latent_instruments=."
             )

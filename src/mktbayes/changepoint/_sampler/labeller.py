@@ -16,14 +16,16 @@ from mktbayes.results import DRAW, Variables, symmetric, unpack_lower
 
 @dataclass(frozen=True)
 class ChangepointLabeller:
+    """Reads the order that _core/models/changepoint/report.pxi writes."""
+
     spec: Specification
-    seen: Observations
+    obs: Observations
     coef: Coefficients
 
     @property
     def unit_scaling(self) -> Scaling:
-        coef, units = self.coef, len(self.seen.units)
-        spread = np.ones(coef.n_varying + coef.changepoints + len(coef.latent))
+        coef, units = self.coef, len(self.obs.units)
+        spread = np.ones(coef.n_reported)
         spread[: coef.n_varying] = coef.value_factor[: coef.n_varying]
         centre = np.zeros_like(spread)
         centre[0] = coef.outcome.centre[0]
@@ -32,13 +34,13 @@ class ChangepointLabeller:
     def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
         coef = self.coef
         sizes = {
+            ("coef", "random_term"): coef.n_random,
             ("effect", "stage"): coef.changepoints + 1,
             ("response_time", "changepoint"): coef.times,
             ("delay", "changepoint"): coef.changepoints,
             ("latent_instrument", "latent_moderator"): len(coef.latent),
         }
-        sizes = {("coef", "random_term"): coef.n_random, **sizes}
-        values = values.reshape(*values.shape[:-1], len(self.seen.units), sum(sizes.values()))
+        values = values.reshape(*values.shape[:-1], len(self.obs.units), sum(sizes.values()))
         parts = np.split(values, np.cumsum(list(sizes.values()))[:-1], axis=-1)
         variables: Variables = {
             name: ((*dims, "unit", dim), part)
@@ -51,7 +53,8 @@ class ChangepointLabeller:
         coef = self.coef
         parts = coef.split(draws)
         population = parts["population"].reshape(*draws.shape[:2], *coef.population_shape)
-        # Row j gives the user's value j. Centring a random term had moved the unit's intercept.
+        # `to_user` maps a unit's values to the user's scale. Its first row also takes the random
+        # terms' centring out of the intercept.
         to_user = np.diag(coef.value_factor)
         to_user[0, 1 : coef.n_random] = -to_user[0, 0] * coef.term_offset[1 : coef.n_random]
         moderators = len(coef.moderator_names)
@@ -73,8 +76,8 @@ class ChangepointLabeller:
             variables["first_stage"] = (*DRAW, "instrument"), first_stage
         variables["coef"] = (*DRAW, "term"), self._term_means(population, parts["common"])
         if moderators > 1:
-            shifts = means[..., : coef.n_random, 1:]
-            variables["coef_moderation"] = (*DRAW, "random_term", "trait"), shifts
+            moderation = means[..., : coef.n_random, 1:]
+            variables["coef_moderation"] = (*DRAW, "random_term", "trait"), moderation
         if len(coef.latent):
             variables |= self._latent_classes(population, parts["latent_share"])
         errors = errors * np.outer(coef.error_factor, coef.error_factor)
@@ -85,13 +88,14 @@ class ChangepointLabeller:
         )
         variables["stage_share"] = (*DRAW, "stage"), parts["stage_share"]
         variables["kernel_draws"] = (*DRAW, "kernel_value"), draws
-        dataset = self._dataset(variables).assign_attrs(period=self.seen.calendar.period)
+        dataset = self._dataset(variables).assign_attrs(period=self.obs.calendar.period)
         if moderators == 1:
             return dataset
         centre = np.append(1, coef.moderators.centre[1:])
         return dataset.assign_coords(moderator_mean=("moderator", centre))
 
     def _term_means(self, population: Floats, common: Floats) -> Floats:
+        """The common coefficients and the random ones' means, in the formulas' order."""
         coef = self.coef
         ordered = np.concatenate([population[..., 0, : coef.n_random], common], axis=-1)
         means = np.zeros((*ordered.shape[:-1], len(coef.term_names)))
@@ -121,10 +125,8 @@ class ChangepointLabeller:
             "instrument": coef.instrument_names,
             "term": coef.term_names,
             "random_term": coef.random_names,
-            "unit": self.seen.units.rename("unit"),
-            **dict.fromkeys(
-                ["equation", "equation_2"], ["outcome", "dose"][: len(coef.error_factor)]
-            ),
+            "unit": self.obs.units.rename("unit"),
+            **dict.fromkeys(["equation", "equation_2"], coef.equation_names),
             **dict.fromkeys(["varying", "varying_2"], coef.value_names),
         }
         dataset = xr.Dataset(variables)

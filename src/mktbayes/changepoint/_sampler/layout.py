@@ -18,23 +18,27 @@ from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, s
 class Layout:
     unit_at: Ints  # bundle * lane; -1 in an empty lane
     first_bundle: Ints  # of each block
-    first_step: Ints  # of each bundle's two parts
-    first_sum: Ints  # each bundle's place in `age` and `dose_sums`: one more than its dosed steps
+    first_step: Ints  # two for each bundle: of its undosed rows, then of its dosed rows
+    first_sum: Ints  # each bundle's offset in `age` and `dose_sums`, where it has dosed steps + 1
     design: Floats  # step x column x lane
-    present: Floats  # step x lane
+    present: Floats  # step x lane: one, or zero for padding
     age: Floats  # sum x lane: periods since entry, then infinity
     dose_sums: Floats  # sum x column x lane: dose * column, over the rows before
-    term_sums: Floats  # bundle x random term x column x lane
-    gram: Floats
-    dosed_gram: Floats
+    term_sums: Floats  # bundle x random term x column x lane: term * column, over all rows
+    gram: Floats  # column x column: the design's cross-products
+    dosed_gram: Floats  # the same over the dosed rows
 
     @property
     def longest_run(self) -> int:
+        """The most steps in any bundle's undosed or dosed part."""
         return int(np.diff(self.first_step).max())
 
 
 def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population: int) -> Layout:
-    """`design` ends with the dose and the outcome, and its rows run by unit and age."""
+    """`design` is row x column, ends with the dose and the outcome, and is sorted by unit and age.
+
+    `n_population` is about how many coefficients a pass sums over, which sets the blocks' size.
+    """
     dosed = design[:, -2] > 0
     units, columns = unit.max() + 1, design.shape[1]
     counts = np.bincount(2 * unit + dosed, minlength=2 * units).reshape(units, 2)

@@ -7,23 +7,31 @@ import numpy as np
 
 from mktbayes._utils.types import Floats, Ints
 
-LEAST_SD = 1e-3  # of standardised data, for a fit that is all but perfect
-LEAST_FREEDOM = 10
+LEAST_SD = 1e-3  # of standardised data, for a nearly perfect fit
+LEAST_DF = 10  # residual degrees of freedom
 
 
 class Pooled(NamedTuple):
-    """In the sampler's units."""
+    """On the sampler's standardised scale."""
 
     coef: Floats  # the terms', and then one effect of the dose
     first_stage: Floats
     error_sd: Floats  # the outcome's within units, and the dose's if it has an equation
     term_sd: Floats  # how much the random terms' coefficients, and then the effect, could vary
 
+    def linear_sd(self, stages: int) -> Floats:
+        """`term_sd`, with the effect's repeated for each stage."""
+        return np.append(self.term_sd[:-1], np.repeat(self.term_sd[-1], stages))
+
+
+def first_rows(unit: Ints) -> Ints:
+    """Of each unit, for rows that are sorted by unit."""
+    return np.flatnonzero(np.diff(unit, prepend=-1))
+
 
 def within_units(values: Floats, unit: Ints) -> Floats:
-    """Less each unit's means. Rows run by unit."""
-    first = np.flatnonzero(np.diff(unit, prepend=-1))
-    means = np.add.reduceat(values, first) / np.bincount(unit)[:, None]
+    """`values` (row x column) less each unit's means. Rows are sorted by unit."""
+    means = np.add.reduceat(values, first_rows(unit)) / np.bincount(unit)[:, None]
     return np.asarray(values - means[unit])
 
 
@@ -34,31 +42,35 @@ def least_squares(gram: Floats, columns: Ints, response: int) -> tuple[Floats, f
 
 
 def fit_pooled(design: Floats, unit: Ints, n_terms: int, n_random: int) -> Pooled:
+    """`design` is that of `Coefficients.design`."""
     dose = design.shape[1] - 2
-    whole, within = design.T @ design / len(design), within_units(design, unit)
+    gram, within = design.T @ design / len(design), within_units(design, unit)
     regressors = np.append(np.arange(n_terms), dose)
-    coef, variance = least_squares(whole, regressors, -1)
+    coef, variance = least_squares(gram, regressors, -1)
     total_sd = max(np.sqrt(variance), LEAST_SD)
     within_sd = _residual_sd(within, unit, regressors) or total_sd
-    # In the dosed rows, one common effect leaves the stages and the units' own in the residual.
+    # The dosed rows' residuals also hold the effect's variation by stage and by unit, so the
+    # undosed rows alone may estimate the error's sd better.
     undosed = design[:, dose] == 0
-    own = np.unique(unit[undosed], return_inverse=True)[1]
-    undosed_sd = undosed.any() and _residual_sd(within_units(design[undosed], own), own, regressors)
-    first_stage, variance = least_squares(whole, np.arange(n_terms, dose), dose)
+    undosed_unit = np.unique(unit[undosed], return_inverse=True)[1]
+    undosed_sd = undosed.any() and _residual_sd(
+        within_units(design[undosed], undosed_unit), undosed_unit, regressors
+    )
+    first_stage, variance = least_squares(gram, np.arange(n_terms, dose), dose)
     error_sd = [min(within_sd, undosed_sd or np.inf), max(np.sqrt(variance), LEAST_SD)]
 
     # A coefficient that varied by this much would account for all of the residual by itself.
-    moves = within[:, np.append(np.arange(1, n_random), dose)].std(axis=0)
-    term_sd = np.where(moves > 0.1, within_sd / np.maximum(moves, 0.1), total_sd)
+    regressor_sd = within[:, np.append(np.arange(1, n_random), dose)].std(axis=0)
+    term_sd = np.where(regressor_sd > 0.1, within_sd / np.maximum(regressor_sd, 0.1), total_sd)
     return Pooled(
         coef, first_stage, np.array(error_sd[: 1 + (dose > n_terms)]), np.append(total_sd, term_sd)
     )
 
 
 def _residual_sd(within: Floats, unit: Ints, regressors: Ints) -> float | None:
-    """Of the outcome within units. None if they have too few rows to tell."""
+    """The outcome's residual sd within units, or None if there are too few rows to tell."""
     gram = within.T @ within
-    freedom = len(unit) - (unit[-1] + 1) - (np.diag(gram)[regressors] > 1e-12).sum()
-    if freedom < LEAST_FREEDOM:
+    df = len(unit) - (unit[-1] + 1) - (np.diag(gram)[regressors] > 1e-12).sum()
+    if df < LEAST_DF:
         return None
-    return max(math.sqrt(least_squares(gram, regressors, -1)[1] / freedom), LEAST_SD)
+    return max(math.sqrt(least_squares(gram, regressors, -1)[1] / df), LEAST_SD)

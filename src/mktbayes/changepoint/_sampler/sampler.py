@@ -1,4 +1,4 @@
-"""The model as the chain engine sees it: priors as arrays, first states, and the kernel."""
+"""The model bound to its data: priors as arrays, starts, and the kernel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,13 +26,15 @@ from mktbayes.sampling import (
     start_covariance,
 )
 
-# Of the normal prior on the mean of each latent class, for a standardised moderator.
+# The sd of the normal prior on the mean of each latent class, for a standardised moderator.
 CLASS_SD = 2.0
-SETTLING_SWEEPS = 200
+LATEST_TIME_REGRESSION_START = 200
 
 
 @dataclass(frozen=True)
 class ChangepointSampler:
+    """A `Sampler`. _core/models/changepoint/kernel.pxi reads its fields by name."""
+
     layout: Layout
     coefficients: Coefficients
     units: pd.Index
@@ -43,7 +45,7 @@ class ChangepointSampler:
     delays: tuple[int, ...] | None
     endogenous: bool
     term_offset: Floats
-    # Precisions. The population's is trait x value, and zero for what the model leaves out.
+    # Prior precisions. The population's is trait x value, with 0 for a coefficient fixed at zero.
     population_prior: Floats
     common_prior: Floats
     first_stage_prior: Floats
@@ -60,14 +62,13 @@ class ChangepointSampler:
 
     @property
     def n_unit_values(self) -> int:
-        coef = self.coefficients
-        return len(self.units) * (coef.n_varying + coef.changepoints + len(coef.latent))
+        return len(self.units) * self.coefficients.n_reported
 
     @property
     def first_stage_steps(self) -> int:
-        """Metropolis steps a sweep: more while they cost little beside the rest of it.
+        """Metropolis steps on the first stage in a sweep: more if they are relatively cheap.
 
-        The costs are rough counts, never timings, which would vary the draws.
+        The costs are rough operation counts. Timings would make the draws irreproducible.
         """
         undosed, dosed = np.diff(self.layout.first_step).reshape(-1, 2).sum(axis=0)
         one_step = undosed * (40 + len(self.first_stage_prior) ** 2) + 600
@@ -75,13 +76,18 @@ class ChangepointSampler:
         return int(np.clip(rest / 3 / one_step, 2, 8))
 
     def time_regression_start(self, tune: int) -> int:
-        """Until the stages' effects part, any response time fits, and a leap could strand it."""
-        return min(tune // 2, SETTLING_SWEEPS)
+        """The first sweep that runs the step of time_regression.pxi.
+
+        Until the stages' effects have separated, any response time fits about as well, and that
+        step's long moves could leave the chain stuck far from the posterior.
+        """
+        return min(tune // 2, LATEST_TIME_REGRESSION_START)
 
     def start(self, rng: np.random.Generator) -> State:
+        """A random state, dispersed around the pooled fits."""
         coef, pooled = self.coefficients, self.pooled
         random, stages, latent = coef.n_random, coef.changepoints + 1, len(coef.latent)
-        linear_sd = np.append(pooled.term_sd[:-1], np.repeat(pooled.term_sd[-1], stages))
+        linear_sd = pooled.linear_sd(stages)
         typical_time = self.span / max(coef.times, 1)
         population = np.zeros(coef.population_shape)
         population[0, :random] = pooled.coef[:random]
@@ -93,7 +99,7 @@ class ChangepointSampler:
         observed = self.moderators[:, coef.latent]
         high = _split_in_two(observed, rng)
         for j in range(latent):
-            means = [observed[high[:, j] == side, j].mean() for side in (False, True)]
+            means = [observed[high[:, j] == is_high, j].mean() for is_high in (False, True)]
             rows = [0, len(coef.moderator_names) + j]
             population[rows, coef.n_varying + j] = np.mean(means), means[1] - means[0]
         traits = np.hstack([self.moderators, high - 0.5])
@@ -122,7 +128,7 @@ class ChangepointSampler:
 
 
 def _split_in_two(values: Floats, rng: np.random.Generator) -> Floats:
-    """1 above a cut near each column's mean, and 0 below it. Both sides have members."""
+    """Starting classes: 1 above a random cut near each column's mean, else 0. Neither is empty."""
     cut = np.clip(
         rng.uniform(-0.5, 0.5, values.shape[1]), values.min(axis=0) / 2, values.max(axis=0) / 2
     )
@@ -130,11 +136,12 @@ def _split_in_two(values: Floats, rng: np.random.Generator) -> Floats:
 
 
 def make_sampler(
-    spec: Specification, seen: Observations, coef: Coefficients, priors: Priors
+    spec: Specification, obs: Observations, coef: Coefficients, priors: Priors
 ) -> ChangepointSampler:
-    design = coef.design(seen)
-    pooled = fit_pooled(design, seen.unit, len(coef.order), coef.n_random)
-    span = seen.span
+    """Lays out the data, and puts the priors on the sampler's standardised scale."""
+    design = coef.design(obs)
+    pooled = fit_pooled(design, obs.unit, len(coef.order), coef.n_random)
+    span = obs.span
 
     def precision(factor: Floats) -> Floats:
         return ((np.ones_like(factor) if priors.scaled else factor) / priors.coef_sd) ** 2
@@ -143,31 +150,31 @@ def make_sampler(
     moderators = len(coef.moderator_names)
     population[:moderators, : coef.n_linear] = precision(coef.value_factor[: coef.n_linear])
     population[:moderators, coef.n_linear : coef.n_varying] = response_time_sd(priors, span) ** -2
-    # The classes' means are independent, so their midpoint and their gap are too.
+    # The classes' means are independent with one variance, so their midpoint and gap are too.
     population[0, coef.n_varying :] = 2 / CLASS_SD**2
     np.fill_diagonal(population[moderators:, coef.n_varying :], 0.5 / CLASS_SD**2)
 
-    equations = ["outcome", "dose"][: len(pooled.error_sd)]
-    error_sd = _scales("error", priors.error_scales, equations, coef.error_factor, pooled.error_sd)
+    error_sd = _scales(
+        "error", priors.error_scales, coef.equation_names, coef.error_factor, pooled.error_sd
+    )
     errors = error_prior(priors)
     if not spec.endogenous:  # each variance keeps the prior that it has in the full model
         size = len(error_sd)
         errors = CovariancePrior(errors.df - 1, errors.rate[:size], errors.scale[:size])
-    typical = [
-        *pooled.term_sd[:-1],
-        *[pooled.term_sd[-1]] * (coef.changepoints + 1),
+    default_sd = [
+        *pooled.linear_sd(coef.changepoints + 1),
         *[1.0 if priors.between_cov == "paper" else max(1, span / 4)] * coef.times,
         *[1.0] * len(coef.latent),
     ]
     unit_sd = _scales(
-        "between", priors.between_scales, coef.value_names, coef.value_factor, np.array(typical)
+        "between", priors.between_scales, coef.value_names, coef.value_factor, np.array(default_sd)
     )
     n_population = moderators * coef.n_linear + design.shape[1]
     return ChangepointSampler(
-        layout=lay_out(design, seen.unit, seen.age, coef.n_random, n_population),
+        layout=lay_out(design, obs.unit, obs.age, coef.n_random, n_population),
         coefficients=coef,
-        units=seen.units,
-        moderators=standardise(seen.moderators.values, coef.moderators),
+        units=obs.units,
+        moderators=standardise(obs.moderators.values, coef.moderators),
         pooled=pooled,
         span=span,
         changepoints=spec.changepoints,
@@ -191,6 +198,7 @@ def error_prior(priors: Priors) -> CovariancePrior:
 
 
 def _covariance_prior(prior: HalfT | InverseWishart | str, size: int) -> CovariancePrior:
+    """The only text that `Priors` allows is "paper"."""
     if isinstance(prior, str):
         prior = InverseWishart(scale=size + 3, extra_df=3)
     return covariance_prior(prior, size)
@@ -199,6 +207,7 @@ def _covariance_prior(prior: HalfT | InverseWishart | str, size: int) -> Covaria
 def _scales(
     name: str, given: Sequence[float] | None, labels: list[str], factor: Floats, default: Floats
 ) -> Floats:
+    """The user's `given` scales on the sampler's scale, or else the default."""
     if given is None:
         return default
     if len(given) != len(labels):
