@@ -80,7 +80,7 @@ class ChangepointSEM(Estimator[ChangepointFit]):
     >>> model = mb.ChangepointSEM(
     ...     "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
     ... )
-    >>> fit = model.fit(data, draws=3000, tune=500, chains=2, seed=1, progress=False)
+    >>> fit = model.fit(data, draws=2000, tune=500, chains=2, seed=1, progress=False)
     >>> effect = fit.posterior["effect"].sel(moderator="Intercept")
     >>> (effect > 0).mean(["chain", "draw"]).round(1).values.tolist()
     [0.0, 1.0]

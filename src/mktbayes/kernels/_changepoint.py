@@ -90,27 +90,32 @@ def changepoint_probabilities(
         raise ValueError(f"error_sd must be positive, not {error_sd}")
 
     # The kernel merges delays that no row tells apart. Give it a row for every age, empty if need
-    # be, so that each delay has its own probability. The arrays are those of `weigh_delays`.
+    # be, so that each delay has its own probability.
     entered, ages = age >= 0, int(age.max(initial=-1)) + 1
     columns = np.column_stack([terms, dose, residual])
     running = np.zeros((ages + 1, columns.shape[1]))
     np.add.at(running, age[entered].astype(int) + 1, (dose[:, None] * columns)[entered])
     running, totals = running.cumsum(axis=0), terms.T @ columns
-    arrays = [
-        np.append(np.arange(ages), np.inf),
-        running[:, :-1],
-        totals[:, :-1],
-        np.append(totals[:, -1], running[:, -1]),
-        mean,
-        np.append(mean[:linear], np.insert(others, k, 0)),
-    ]
-    in_lanes = [np.ascontiguousarray(np.repeat(x[..., None], _core.LANES, -1)) for x in arrays]
     with np.errstate(over="ignore"):
         error_precision = np.float64(error_sd) ** -2
-    mass = _core.changepoint.weigh_delays(*in_lanes, precision, error_precision, k)
+    mass = _core.changepoint.weigh_delays(
+        age=_in_every_lane(np.append(np.arange(ages), np.inf)),
+        dose_sums=_in_every_lane(running[:, :-1]),
+        term_sums=_in_every_lane(totals[:, :-1]),
+        residual_sums=_in_every_lane(np.append(totals[:, -1], running[:, -1])),
+        mean=_in_every_lane(mean),
+        values=_in_every_lane(np.append(mean[:linear], np.insert(others, k, 0))),
+        precision=precision,
+        error_precision=error_precision,
+        k=k,
+    )
     if mass is None:
         raise ValueError("The numbers are too extreme to weigh the delays. Rescale them.")
     return np.asarray(mass / np.sum(mass), dtype=np.float64)
+
+
+def _in_every_lane(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.ascontiguousarray(np.repeat(values[..., None], _core.LANES, -1))
 
 
 def _check_history(dose: NDArray[np.float64], age: NDArray[np.float64]) -> None:

@@ -73,7 +73,7 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     kept_units, unit = np.unique(all_units.codes[order], return_inverse=True)
     if not dose[rows].any():
         after = (
-            f" that is kept_units after dropping {table.dropped.total()}" if table.dropped else ""
+            f" that is left after dropping {table.dropped.total()}" if table.dropped else ""
         )
         raise DataError(
             f"No unit is treated: the dose {spec.treatment!r} is zero in every row{after}, so "
