@@ -1,3 +1,5 @@
+"""Bad tables and arguments are refused or warned of, by name."""
+
 import numpy as np
 import pytest
 
@@ -60,7 +62,7 @@ def test_bad_arguments_are_refused_at_once(options, message):
         error_correction(**options)
 
 
-def test_a_price_that_moves_nowhere_is_warned_of(scanner):
+def test_a_price_that_is_constant_in_every_market_is_warned_of(scanner):
     with pytest.warns(mb.IdentificationWarning, match="'regular' never changes in any market"):
         quick(error_correction(), scanner.assign(regular=2.0))
 
@@ -73,7 +75,7 @@ def test_a_bad_number_ends_the_chain_and_names_the_market(scanner):
         chain.advance(chain.open(1), 5)
 
 
-def test_variables_that_move_only_in_step_are_marked(scanner):
+def test_collinear_predictors_are_marked(scanner):
     line = scanner.groupby(["category", "week"]).promo.transform("first")
     unit_value = (scanner.sales * 2.99).round(2) / scanner.sales
     data = scanner.assign(

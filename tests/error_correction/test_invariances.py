@@ -1,3 +1,5 @@
+"""What must not change the draws: row order, table types, cores, restarts, units of measure."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -33,12 +35,12 @@ def test_the_order_of_the_rows_changes_nothing(scanner, seed):
      lambda d: d.convert_dtypes(), lambda d: d.astype({"brand": "category", "feature": bool}),
      lambda d: d.assign(week=pd.Timestamp("2023-11-05") + pd.to_timedelta(7 * d.week, "D"))],
 )  # fmt: skip
-def test_nor_does_the_kind_of_table_or_of_time(scanner, convert):
+def test_the_type_of_the_table_or_of_its_times_changes_nothing(scanner, convert):
     data, model = scanner.drop(50), error_correction(**FULL | {"exog": None})
     assert_same_draws(quick(model, data), quick(model, convert(data)))
 
 
-def test_nor_do_the_cores(each_build):
+def test_the_number_of_cores_changes_nothing(each_build):
     data = mb.error_correction.simulate(seed=1, categories=50, weeks=40)[0]
     model = error_correction(**FULL)
     assert bind(model, data).n_streams > 2

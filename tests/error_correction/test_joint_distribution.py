@@ -1,3 +1,5 @@
+"""The sweep leaves the joint distribution unchanged, and sabotaged sweeps do not."""
+
 from dataclasses import replace
 
 import pytest
@@ -13,7 +15,7 @@ def test_the_sweep_keeps_the_joint_distribution(name, replicates):
 
 
 @pytest.mark.long
-def test_so_does_the_portable_build(monkeypatch):
+def test_the_portable_build_keeps_the_joint_distribution(monkeypatch):
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert not failures(Experiment(VARIANTS["exact"]))
 

@@ -1,3 +1,5 @@
+"""The posterior against least squares and simulated truth, and on awkward panels."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -31,9 +33,9 @@ def test_with_flat_priors_a_market_matches_least_squares_on_its_raw_weeks(each_b
     fit = quick(model, data, draws=2000, tune=100, unit_draws=2000)
 
     sales = np.log(wide(data, "sales"))
-    mix = pd.concat([np.log(wide(data, "promo")), wide(data, "feature")], axis=1)
+    predictors = pd.concat([np.log(wide(data, "promo")), wide(data, "feature")], axis=1)
     exog = np.column_stack([sales.index**0, wide(data, "summer")[0], sales.index])
-    x = np.hstack([mix.diff(), mix.shift(), sales.shift(), exog])
+    x = np.hstack([predictors.diff(), predictors.shift(), sales.shift(), exog])
     used = np.isfinite(x).all(axis=1) & sales.notna().all(axis=1).to_numpy()
     x, y = x[used], sales.diff().to_numpy()[used]
     coef = np.linalg.lstsq(x, y)[0].T
@@ -101,14 +103,14 @@ def test_with_one_brand_a_market_there_is_no_cross_level(scanner):
 
 
 def test_no_difference_is_taken_across_a_gap(scanner):
-    holed = scanner[~((scanner.week == 30) & (scanner.brand == 1))]
+    with_gap = scanner[~((scanner.week == 30) & (scanner.brand == 1))]
     with pytest.warns(mb.DataWarning, match="Gaps cost 10 of 295 transitions"):
-        one = quick(error_correction(), holed)
+        one = quick(error_correction(), with_gap)
     # Swap the two stretches. Only differences across the gap would notice.
-    swapped = holed.assign(week=holed.week.where(holed.week > 30, holed.week + 100))
+    swapped = with_gap.assign(week=with_gap.week.where(with_gap.week > 30, with_gap.week + 100))
     one, other = (
         quick(error_correction(initial="conditional"), data, draws=3, tune=0)
-        for data in (holed, swapped)
+        for data in (with_gap, swapped)
     )
     np.testing.assert_allclose(one.units.long_run, other.units.long_run, atol=1e-7)
 
@@ -122,10 +124,10 @@ def test_dropped_rows_are_gaps(scanner):
     assert fit.posterior.equals(quick(error_correction(), scanner.drop([40, 200, 700])).posterior)
 
 
-def test_what_never_moves_falls_back_on_the_second_level_or_the_prior_and_is_marked():
+def test_a_constant_predictor_falls_back_on_the_second_level_or_the_prior_and_is_marked():
     data = mb.error_correction.simulate(seed=1, categories=12, brands=2, weeks=150)[0]
-    still = (data.category == 3) & (data.brand == 1)
-    data.loc[still, ["regular", "feature"]] = 2.5, 0
+    constant = (data.category == 3) & (data.brand == 1)
+    data.loc[constant, ["regular", "feature"]] = 2.5, 0
     model = error_correction(controls="feature", initial="conditional")
     fit = quick(model, data, draws=2000, tune=200, unit_draws=2000)
     table = fit.elasticities()
@@ -152,7 +154,7 @@ def test_what_never_moves_falls_back_on_the_second_level_or_the_prior_and_is_mar
         fit.predict(data.assign(feature=1))
 
 
-def test_rounding_is_no_movement(scanner):
+def test_rounding_error_does_not_count_as_variation(scanner):
     level = np.where(scanner.category == 0, 0.3, scanner.week / 10)
     noisy = np.where((scanner.category == 0) & (scanner.week % 2 == 0), 0.1 + 0.2, level)
     one, other = (
@@ -162,14 +164,14 @@ def test_rounding_is_no_movement(scanner):
     np.testing.assert_allclose(one.units.exog, other.units.exog, atol=1e-7)
 
 
-def test_an_odd_first_week_does_not_freeze_the_errors_at_their_start():
+def test_an_outlying_first_week_does_not_freeze_the_errors_at_their_start():
     data = mb.error_correction.simulate(seed=1, categories=4)[0]
     data.loc[0, "sales"] *= np.exp(1.3)
     variances = quick(error_correction(), data, draws=300, tune=100).units.error_cov[..., 0]
     np.testing.assert_allclose(variances.mean("draw"), 0.04, rtol=0.15)
 
 
-def test_a_market_whose_proposals_are_refused_is_named(scanner):
+def test_a_market_whose_proposals_are_rejected_is_named(scanner):
     scanner["sales"] *= np.exp((scanner.category == 2) * 1.06**scanner.week)
     with pytest.warns(UserWarning) as caught:
         fit = error_correction().fit(scanner, draws=100, tune=100, seed=1, progress=False)
@@ -185,7 +187,7 @@ def test_pair_formulas_give_equation_8s_terms(scanner):
     model = error_correction(
         cross="victim(depth) + attacker(kind) + gap(depth**2) + fresh + fresh:attacker(depth)"
     )
-    design = model._prepare(model._read(scanner, "raise"))[1].seen.cross
+    design = model._prepare(model._read(scanner, "raise"))[1].observations.cross
     brands = scanner.groupby(["category", "brand"], as_index=False).first()
     pairs = brands.merge(brands, on="category", suffixes=("", "_a")).query("brand != brand_a")
     distance = pairs.depth_a**2 - pairs.depth**2

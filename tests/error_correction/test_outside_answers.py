@@ -1,3 +1,5 @@
+"""Checks against other samplers' stored posteriors, the benchmark's truth, and real data."""
+
 import runpy
 from pathlib import Path
 
@@ -35,7 +37,7 @@ def test_the_second_level_matches_both_peers(each_build):
 
 
 @pytest.mark.long
-def test_the_default_priors_hardly_move_it():
+def test_the_default_priors_hardly_move_the_second_level():
     ours = second_level()
     assert ((ours["mean"] - PEERS.loc["nutpie"]["mean"]) / ours.sd).abs().max(skipna=False) < 0.1
 

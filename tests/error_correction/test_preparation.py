@@ -1,3 +1,5 @@
+"""From shelf prices to the model's columns: regular prices, moderators and unit-root tests."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,7 +57,7 @@ def test_a_bad_price_is_refused_or_left_null():
         assert split([2, 0, 2.0], missing="drop").regular.isna().tolist() == [False, True, False]
 
 
-def test_a_spike_and_an_index_that_is_none_are_warned_of(scanner):
+def test_a_price_spike_and_an_index_without_promotions_are_warned_of(scanner):
     with pytest.warns(mb.DataWarning, match="over 2 times the regular price .*week=5"):
         assert split([2.0] * 5 + [20] + [2] * 5).regular[5] == 20
     with pytest.warns(mb.DataWarning, match="'promo' is never under 0.95"):

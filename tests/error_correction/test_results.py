@@ -1,3 +1,5 @@
+"""A fit's tables, responses, predictions and plots, against direct computation from its draws."""
+
 import copy
 import pickle
 
@@ -69,9 +71,11 @@ def test_the_cumulative_response_of_a_simulated_one_week_cut_is_the_long_run_ela
 
 def test_prediction_matches_simulating_the_model_from_each_draw(fit, data):
     plan = data.query("category == 2 and week > 196")
-    own = fit.units.isel(pair=slice(18, 27), series=slice(6, 9))
-    immediate, long_run = (flat(own[h]).reshape(-1, 2, 3, 3) for h in ("immediate", "long_run"))
-    adjustment, errors = (flat(own[name]).reshape(-1, 3, 3) for name in ("adjustment", "error_cov"))
+    units = fit.units.isel(pair=slice(18, 27), series=slice(6, 9))
+    immediate, long_run = (flat(units[h]).reshape(-1, 2, 3, 3) for h in ("immediate", "long_run"))
+    adjustment, errors = (
+        flat(units[name]).reshape(-1, 3, 3) for name in ("adjustment", "error_cov")
+    )
     weeks = {week: rows for week, rows in data.query("category == 2").groupby("week")}
     rng, log_sales, paths = np.random.default_rng(0), np.log(weeks[196].sales.to_numpy()), []
     for week in range(197, 201):
@@ -79,14 +83,14 @@ def test_prediction_matches_simulating_the_model_from_each_draw(fit, data):
             (np.log(rows[["promo", "regular"]].to_numpy()), rows.feature.to_numpy())
             for rows in (weeks[week - 1], weeks[week])
         )
-        target = np.einsum("dkij,jk->di", long_run, last)
-        gap = log_sales - target - flat(own.control_long_run)[:, 0] * last_feature
+        equilibrium = np.einsum("dkij,jk->di", long_run, last)
+        disequilibrium = log_sales - equilibrium - flat(units.control_long_run)[:, 0] * last_feature
         log_sales = (
             log_sales
-            + np.array([1, week % 2]) @ flat(own.exog)
+            + np.array([1, week % 2]) @ flat(units.exog)
             + np.einsum("dkij,jk->di", immediate, now - last)
-            + flat(own.control_immediate)[:, 0] * (feature - last_feature)
-            + (adjustment @ gap[..., None])[..., 0]
+            + flat(units.control_immediate)[:, 0] * (feature - last_feature)
+            + (adjustment @ disequilibrium[..., None])[..., 0]
             + (np.linalg.cholesky(errors) @ rng.normal(size=(100, 1000, 3, 1)))[..., 0]
         )
         paths.append(log_sales.reshape(-1, 3))
@@ -153,15 +157,15 @@ def test_sign_counts_sort_every_pair_once(fit):
 
 
 def test_the_moderator_table_stars_three_intervals(fit):
-    seen = set()
+    star_counts = set()
     for level in ("own", "cross"):
         for (term, instrument, horizon), text in fit.moderator_table(level).stack([0, 1]).items():
             draws = fit.posterior[f"{level}_{horizon}"].loc[:, :, instrument, term].to_numpy()
             stars = sum(np.prod(hdi(draws, prob)) > 0 for prob in (0.9, 0.95, 0.99))
             assert text.count("*") == stars
             assert float(text.split()[0].rstrip("*")) == pytest.approx(draws.mean(), abs=0.006)
-            seen.add(stars)
-    assert len(seen) > 1
+            star_counts.add(stars)
+    assert len(star_counts) > 1
 
     planted = copy.deepcopy(fit)
     normal = ndtri((np.arange(1000) + 0.5) / 1000).reshape(2, 500, 1, 1)

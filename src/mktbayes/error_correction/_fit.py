@@ -1,6 +1,7 @@
 """The error-correction model's result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,11 +17,11 @@ from mktbayes._utils.arguments import (
 )
 from mktbayes._utils.types import Bools
 from mktbayes.error_correction import _plots
-from mktbayes.error_correction._data.observations import cross_series
+from mktbayes.error_correction._data.observations import cross_pair_series
 from mktbayes.error_correction._data.pairs import select_pairs
-from mktbayes.error_correction._postestimation import predict as _predict
-from mktbayes.error_correction._postestimation import tables as _tables
-from mktbayes.error_correction._postestimation.markets import market_draws, market_slices
+from mktbayes.error_correction._postestimation import tables
+from mktbayes.error_correction._postestimation.market_draws import market_draws, market_slices
+from mktbayes.error_correction._postestimation.predict import fitted_plan, predict, read_plan
 from mktbayes.error_correction._sampler.labeller import HORIZONS, ErrorCorrectionLabeller
 from mktbayes.panel import Missing, resolve_missing
 from mktbayes.results import Draws, Fit, flat, require_unit_draws
@@ -35,58 +36,104 @@ class ErrorCorrectionFit(Fit):
     """A `Fit` of `HierarchicalECM`, which also keeps the data that it needs to predict.
 
     Intervals for a pair or a market come from the units' kept draws, so `unit_draws` sets their
-    precision. `level` is "own" or "cross", and by default "cross" if the model has any.
+    precision. In a pair of brands, the victim's sales respond to the attacker's price.
 
     Attributes
     ----------
     transitions
         By market, how many transitions from one week to the next were `used`, and `lost` to gaps.
     refusal_rates
-        By market, the share of proposals that were refused: for the adjustment matrix or for the
-        errors' covariance, whichever is higher.
+        By market, the share of Metropolis-Hastings proposals that were rejected: for the adjustment
+        matrix or for the error covariance, whichever is higher.
     """
 
     def __init__(
         self, model: Any, draws: Draws, labeller: ErrorCorrectionLabeller, **facts: Any
     ) -> None:
         super().__init__(model, draws, labeller, ["refused"], **facts)
-        self._spec, self._seen = labeller.spec, labeller.seen
-        self.transitions = labeller.seen.transitions
-        refused = draws.unit_means["refused"].mean("chain").max("proposal").to_numpy()
-        self.refusal_rates = pd.Series(refused, labeller.seen.labels)
+        self._spec, self._observations = labeller.spec, labeller.observations
+        self.transitions = labeller.observations.transitions
+        rejected = draws.unit_means["refused"].mean("chain").max("proposal").to_numpy()
+        self.refusal_rates = pd.Series(rejected, labeller.observations.labels)
 
     def elasticities(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """A row for each pair, instrument and horizon, with the mean, sd and interval.
+        """Summarise each pair's immediate and long-run elasticities.
 
-        `own` says whether the victim is the attacker. `identified` is False where the attacker's
-        instrument never moves in that market, or only in step with others, so that the estimate
-        leans on the second level.
+        Parameters
+        ----------
+        prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair, instrument and horizon. The columns are `market`, `victim`,
+            `attacker`, `own` (whether those two are one brand), `instrument`, `horizon`, `mean`,
+            `sd`, the highest-density interval from `hdi_low` to `hdi_high`, and `identified`. That
+            is False where the attacker's instrument never varies in that market, or is collinear
+            with others, so that the estimate relies on the second level.
         """
         check_between("prob", prob, 0, 1)
-        return _tables.effects(self.units, self.unit_means, self.unit_sds, False, prob)
+        return tables.effects(self.units, self.unit_means, self.unit_sds, False, prob)
 
     def control_effects(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Likewise, what a unit of a control adds to log sales: its prior, if not `identified`."""
+        """Summarise what one unit of each control adds to log sales.
+
+        Parameters
+        ----------
+        prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `elasticities`, with highest-density intervals, and with `control` in place of
+            `instrument`. Cross pairs appear only with `cross_controls=True`. An effect that is not
+            `identified` relies on its prior.
+        """
         check_between("prob", prob, 0, 1)
         if not self._spec.controls:
             raise ValueError("The model has no controls.")
-        return _tables.effects(self.units, self.unit_means, self.unit_sds, True, prob)
+        return tables.effects(self.units, self.unit_means, self.unit_sds, True, prob)
 
     def sign_counts(self, level: Level | None = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """How many elasticities are negative or positive, and how many intervals exclude zero.
+        """Count the negative and the positive elasticities, as in the paper's table 1.
 
-        The `difference` is the long-run effect less the immediate one.
+        Parameters
+        ----------
+        level
+            "own" or "cross". By default "cross", if any market has several brands.
+        prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Counts of pairs, with a column for each instrument. The index is `effect` ("immediate",
+            "long_run", or "difference", which is the second less the first) and `sign`. A pair is
+            "significant negative" or "significant positive" if its highest-density interval
+            excludes zero, and otherwise "negative" or "positive" by its mean.
         """
         check_between("prob", prob, 0, 1)
         chosen = self._pairs_of(self._level(level))
-        return _tables.sign_counts(require_unit_draws(self), self.unit_means, chosen, prob)
+        return tables.sign_counts(require_unit_draws(self), self.unit_means, chosen, prob)
 
     def moderator_table(self, level: Level | None = None) -> pd.DataFrame:
-        """The second level's coefficients as text: the mean and, in brackets, the sd.
+        """Tabulate the second level's coefficients, as in the paper's table 2.
 
-        One, two and three stars mark 90, 95 and 99% highest-density intervals that exclude zero.
+        Parameters
+        ----------
+        level
+            "own" or "cross". By default "cross", if any market has several brands.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term, and a column for each instrument and horizon. A cell is text: the
+            mean and, in brackets, the sd. One, two and three stars mark 90, 95 and 99% highest-
+            density intervals that exclude zero.
         """
-        return _tables.moderator_table(self.posterior, self._level(level))
+        return tables.moderator_table(self.posterior, self._level(level))
 
     def contrast(
         self,
@@ -95,17 +142,32 @@ class ErrorCorrectionFit(Fit):
         *,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """A sum of second-level coefficients, for each instrument and horizon.
+        """Summarise a weighted sum of the second level's coefficients.
 
-        `terms` lists those to add, or maps each to its weight.
+        Parameters
+        ----------
+        terms
+            A term, a list of terms to add, or a mapping from terms to their weights.
+        level
+            "own" or "cross". By default "cross", if any market has several brands.
+        prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `instrument` and `horizon`. The columns are `mean`, `sd`, the highest-density
+            interval from `hdi_low` to `hdi_high`, and `prob_positive`.
         """
         check_between("prob", prob, 0, 1)
-        return _tables.contrast(self.posterior, terms, self._level(level), prob)
+        return tables.contrast(self.posterior, terms, self._level(level), prob)
 
     def dip_probability(
         self, where: str | Callable[[pd.DataFrame], Any] | None = None, *, traits: Any = None
     ) -> pd.Series:
-        """By instrument, the chance that a cumulative cross effect exceeds the immediate one.
+        """The probability that a cumulative cross effect exceeds the immediate one.
+
+        That is a post-promotion dip: the victim goes on losing sales after the attacker's cut.
 
         Parameters
         ----------
@@ -115,15 +177,20 @@ class ErrorCorrectionFit(Fit):
             the cross pairs' `market`, `victim` and `attacker`, and returns a mask.
         traits
             A table with the market and the brand, for a condition on traits that the model lacks.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed by instrument: the posterior probability, averaged over the pairs.
         """
         units = require_unit_draws(self).isel(pair=self._pairs_of(self._level("cross")))
         if callable(where):
-            chosen = np.asarray(where(_tables.pair_keys(units)))
+            chosen = np.asarray(where(tables.pair_keys(units)))
             if chosen.dtype != bool or chosen.shape != (units.sizes["pair"],):
                 raise ValueError("where must return True or False for each pair")
         elif where is not None:
-            pairs = cross_series(self._seen.sizes)
-            chosen = select_pairs(where, self._seen.traits, traits, *pairs)
+            pairs = cross_pair_series(self._observations.n_brands)
+            chosen = select_pairs(where, self._observations.traits, traits, *pairs)
         if where is not None:
             if not chosen.any():
                 raise ValueError("No cross pair meets the condition.")
@@ -157,36 +224,38 @@ class ErrorCorrectionFit(Fit):
             How many to follow after week 0.
         prob
             The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `market`, `instrument`, `attacker`, `victim` and `week`, which are
+            columns. The rest are `mean`, `sd`, the highest-density interval from `hdi_low` to
+            `hdi_high`, those four with the prefix `cumulative_`, and `identified`, as in
+            `elasticities`.
         """
         check_between("prob", prob, 0, 1)
         one_week, weeks = not truth_value("lasting", lasting), whole_number("weeks", weeks, least=0)
-        units, seen, parts = require_unit_draws(self), self._seen, []
-        variables = _choose("instrument", instrument, self._spec.instruments)
-        markets = _choose("market", market, seen.labels)
-        _choose(
-            "attacker",
-            attacker,
-            dict.fromkeys(b for m in markets for b in seen.markets[m].grid.brands),
-        )
-        for number in markets:
-            draws, brands = (
-                market_draws(units, seen.sizes, number),
-                seen.markets[number].grid.brands,
-            )
-            if attacker is None or attacker in brands:
-                for k in variables:
-                    table = _tables.responses(
-                        draws.lasting_response(k, weeks),
-                        brands,
-                        _choose("attacker", attacker, brands),
-                        one_week,
-                        prob,
-                    )
-                    known = units["identified"][k, market_slices(seen.sizes, number)[1]].to_numpy()
-                    table["identified"] = known[brands.get_indexer(pd.Index(table["attacker"]))]
-                    table.insert(0, "instrument", self._spec.instruments[k])
-                    table.insert(0, "market", seen.labels[number])
-                    parts.append(table)
+        units, observations, parts = require_unit_draws(self), self._observations, []
+        instruments = _positions_of("instrument", instrument, self._spec.instruments)
+        markets = _positions_of("market", market, observations.labels)
+        brands_of = {number: observations.markets[number].grid.brands for number in markets}
+        # Refuse an attacker that is in none of these markets.
+        _positions_of("attacker", attacker, dict.fromkeys(chain.from_iterable(brands_of.values())))
+        for number, brands in brands_of.items():
+            if attacker is not None and attacker not in brands:
+                continue
+            attackers = _positions_of("attacker", attacker, brands)
+            draws = market_draws(units, observations.n_brands, number)
+            _, pairs = market_slices(observations.n_brands, number)
+            for k in instruments:
+                response = draws.lasting_response(k, weeks)
+                table = tables.responses(response, brands, attackers, one_week, prob)
+                # It depends on the attacker alone, so the first victim's pairs serve for all.
+                identified = units["identified"][k, pairs].to_numpy()
+                table["identified"] = identified[brands.get_indexer(pd.Index(table["attacker"]))]
+                table.insert(0, "instrument", self._spec.instruments[k])
+                table.insert(0, "market", observations.labels[number])
+                parts.append(table)
         return pd.concat(parts, ignore_index=True)
 
     def predict(
@@ -197,12 +266,10 @@ class ErrorCorrectionFit(Fit):
         seed: int | None = None,
         missing: Missing | None = None,
     ) -> pd.DataFrame:
-        """Each row's sales under a price plan, in the plan's order and with its index and keys.
+        """Predict sales under a price plan.
 
-        `log_sales` and `log_sales_sd` are the predictive mean and sd of the log. `sales` is the
-        expected sales, with a central predictive interval from `sales_low` to `sales_high`. A run
-        of weeks starts from the fitted week before it, if there is one, and otherwise from the
-        steady state of its own first week, which `steady_start` marks.
+        A run of consecutive weeks starts from the fitted week before it, if there is one, and
+        otherwise from the steady state of its own first week.
 
         Parameters
         ----------
@@ -210,21 +277,29 @@ class ErrorCorrectionFit(Fit):
             The plan: the keys, instruments, controls and `exog` variables of all of a market's
             brands. Sales are not read. By default, the complete weeks that were fitted.
         prob
-            The interval's probability.
+            The intervals' probability.
         seed
-            For the interval. By default, the fit's.
+            For the intervals, which are simulated. By default, the fit's.
         missing
             "raise" or "drop", in place of the model's own setting.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In the plan's order, with its index and its keys. `log_sales` and `log_sales_sd` are the
+            predictive mean and sd of the log. `sales` is the expected sales, with a central
+            predictive interval from `sales_low` to `sales_high`. `steady_start` marks a week that
+            starts from its steady state.
         """
         check_between("prob", prob, 0, 1)
         missing = resolve_missing(missing, self.model.missing)
         rng = generator(seed, self.seed)
         units = require_unit_draws(self)
         if data is None:
-            plan = _predict.fitted_plan(self._seen)
+            plan = fitted_plan(self._observations)
         else:
-            plan = _predict.read_plan(self._spec, self._seen, data, missing)
-        return _predict.predict(self._seen, units, plan, prob, rng)
+            plan = read_plan(self._spec, self._observations, data, missing)
+        return predict(self._observations, units, plan, prob, rng)
 
     def plot_elasticities(
         self,
@@ -236,23 +311,54 @@ class ErrorCorrectionFit(Fit):
     ) -> "Axes":
         """Plot a market's elasticity matrix as a heat map. Brackets mark what is not `identified`.
 
-        By default it is the first instrument's, and each pair's mean over the markets that have it.
+        Parameters
+        ----------
+        instrument
+            By default, the first.
+        horizon
+            "immediate" or "long_run".
+        market
+            By default, each pair's mean over the markets that have it.
+        ax
+            The Axes to draw on. By default, a new figure's.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With the victims as rows and the attackers as columns.
         """
         check_choice("horizon", horizon, *HORIZONS)
-        name = self._spec.instruments[_choose("instrument", instrument, self._spec.instruments)[0]]
-        labels = self._seen.labels[_choose("market", market, self._seen.labels)]
+        name = self._spec.instruments[
+            _positions_of("instrument", instrument, self._spec.instruments)[0]
+        ]
+        labels = self._observations.labels[
+            _positions_of("market", market, self._observations.labels)
+        ]
         table = self._means()
         table = table[(table["instrument"] == name) & (table["horizon"] == horizon)]
         where = (
             f"{labels.name}={labels[0]}" if len(labels) == 1 else f"mean of {len(labels)} markets"
         )
-        title = f"{_plots.WORDS[horizon]} elasticities of {name}, {where}"
+        title = f"{_plots.HORIZON_LABELS[horizon]} elasticities of {name}, {where}"
         return _plots.matrix(table[table["market"].isin(labels)], title, ax)
 
     def plot_histograms(
         self, level: Level | None = None, *, ax: Any = None
     ) -> "np.ndarray[Any, Any]":
-        """Plot the pairs' posterior means. Returns Axes by instrument and horizon."""
+        """Plot histograms of the pairs' posterior mean elasticities.
+
+        Parameters
+        ----------
+        level
+            "own" or "cross". By default "cross", if any market has several brands.
+        ax
+            The Axes to draw on, two for each instrument. By default, a new figure's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, instrument x horizon.
+        """
         level, table = self._level(level), self._means()
         return _plots.histograms(table[table["own"] == (level == "own")], level, ax)
 
@@ -268,17 +374,37 @@ class ErrorCorrectionFit(Fit):
         prob: float = 0.95,
         ax: Any = None,
     ) -> "np.ndarray[Any, Any]":
-        """Plot `impulse_response` with its band, a panel for each victim. Returns an array of Axes.
+        """Plot `impulse_response` with its highest-density band, in a panel for each victim.
 
-        None takes the first instrument, market or attacker. The title says which.
+        Parameters
+        ----------
+        instrument, market, attacker
+            Whose price changes. None takes the first, and the title says which.
+        lasting
+            Whether the change stays, or is undone after week 0.
+        cumulative
+            Whether to plot the sum over the weeks so far.
+        weeks
+            How many to follow after week 0.
+        prob
+            The band's probability.
+        ax
+            The Axes to draw on, one for each victim. By default, a new figure's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, one for each victim.
         """
-        seen = self._seen
+        observations = self._observations
         instrument = self._spec.instruments[0] if instrument is None else instrument
         if market is None:
-            has = [attacker in own.grid.brands for own in seen.markets]
-            market = seen.labels[int(np.argmax(has))]
+            has_attacker = [attacker in fitted.grid.brands for fitted in observations.markets]
+            market = observations.labels[int(np.argmax(has_attacker))]
         if attacker is None:
-            attacker = seen.markets[_choose("market", market, seen.labels)[0]].grid.brands[0]
+            attacker = observations.markets[
+                _positions_of("market", market, observations.labels)[0]
+            ].grid.brands[0]
         table = self.impulse_response(
             instrument, market=market, attacker=attacker, lasting=lasting, weeks=weeks, prob=prob
         )
@@ -286,7 +412,7 @@ class ErrorCorrectionFit(Fit):
         change = "lasting" if lasting else "one-week"
         title = (
             f"{prefix.replace('_', ' ')}elasticity of sales to a {change} change in {instrument}\n"
-            f"of {self._spec.keys[1]}={attacker}, in {seen.labels.name}={market}"
+            f"of {self._spec.keys[1]}={attacker}, in {observations.labels.name}={market}"
         )
         return _plots.responses(table, prefix, title, self._spec.keys[1], ax)
 
@@ -295,23 +421,24 @@ class ErrorCorrectionFit(Fit):
         return super().__repr__()[:-1] + f", {lost} transitions lost to gaps" * bool(lost) + ">"
 
     def _means(self) -> pd.DataFrame:
+        """The table of elasticities, without the cost of their intervals."""
         no_draws = self.units.isel(draw=slice(0))
-        return _tables.effects(no_draws, self.unit_means, self.unit_sds, False, 0.95)
+        return tables.effects(no_draws, self.unit_means, self.unit_sds, False, 0.95)
 
     def _level(self, level: Level | None) -> Level:
         if level is None:
-            return "cross" if self._seen.cross else "own"
+            return "cross" if self._observations.cross else "own"
         check_choice("level", level, "own", "cross")
-        if level == "cross" and not self._seen.cross:
+        if level == "cross" and not self._observations.cross:
             raise ValueError("There are no cross effects: every market has one brand.")
         return level
 
     def _pairs_of(self, level: Level) -> Bools:
-        return np.asarray(_tables.is_own(self.units) == (level == "own"))
+        return np.asarray(tables.is_own(self.units) == (level == "own"))
 
 
-def _choose(name: str, label: Any, known: Any) -> list[int]:
-    """The label's place, or every place for None."""
+def _positions_of(name: str, label: Any, known: Any) -> list[int]:
+    """The label's position among the `known` ones, or every position for None."""
     known = list(known)
     if label is None:
         return list(range(len(known)))

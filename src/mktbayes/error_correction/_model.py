@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The estimator: its arguments, and the steps from a table to a sampler."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -10,17 +10,17 @@ from mktbayes._estimator import Estimator
 from mktbayes._utils.arguments import column_list
 from mktbayes.error_correction._data.identification import (
     check_design,
-    check_movement,
-    warn_of_dynamics,
+    check_variation,
     warn_of_gaps,
 )
 from mktbayes.error_correction._data.observations import read_observations
 from mktbayes.error_correction._data.specification import Specification, specify
 from mktbayes.error_correction._fit import ErrorCorrectionFit
+from mktbayes.error_correction._postestimation.diagnostics import warn_of_dynamics
 from mktbayes.error_correction._priors import Priors
+from mktbayes.error_correction._sampler.cross_products import find_cross_products
 from mktbayes.error_correction._sampler.labeller import ErrorCorrectionLabeller
-from mktbayes.error_correction._sampler.layout import Mix, lay_out
-from mktbayes.error_correction._sampler.moments import find_moments
+from mktbayes.error_correction._sampler.layout import PredictorCounts, lay_out
 from mktbayes.error_correction._sampler.sampler import ErrorCorrectionSampler
 from mktbayes.panel import Missing, Table, find_scaling, standardise
 from mktbayes.results import Draws
@@ -31,7 +31,8 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
     """The hierarchical error-correction model of price effects, of Horváth and Fok.
 
     In each market, every brand's prices move every brand's sales, at once and in the long run. A
-    second level explains these elasticities by the traits of the brands and of the markets.
+    second level explains these elasticities by the traits of the brands and of the markets. The
+    brand whose sales respond is the victim, and the brand whose price changes is the attacker.
 
     The table has a row for each market, brand and week. A week that lacks any of its market's
     brands is a gap, and no difference is taken across one.
@@ -59,13 +60,38 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
         `gap()`, which is three terms: the distance, whether the attacker is above, and their
         product.
     initial
-        "exact" gives each market's first complete week its stationary law. "conditional" takes it
-        as given.
+        "exact" gives each market's first complete week its stationary distribution. "conditional"
+        takes it as given.
     priors
         A `mktbayes.error_correction.Priors`.
     missing
         "raise" refuses rows with a value that is missing or infinite, or with sales or an
         instrument that is not positive. "drop" turns them into gaps, and warns with their number.
+
+    References
+    ----------
+    Horváth, C. and Fok, D. (2008). Moderating Factors of Immediate, Dynamic, and Long-run
+    Cross-Price Effects. ERIM Report Series, ERS-2008-042-MKT.
+
+    Examples
+    --------
+    The simulated own elasticities of promotions have a mean of -2.5 at once, and of -2 in the long
+    run. Cross elasticities are positive: a price cut takes sales from the other brands.
+
+    >>> import mktbayes as mb
+    >>> data, truth = mb.error_correction.simulate(seed=2, categories=12, brands=2, weeks=1000)
+    >>> model = mb.HierarchicalECM(
+    ...     sales="sales",
+    ...     instruments=["promo", "regular"],
+    ...     market="category",
+    ...     brand="brand",
+    ...     time="week",
+    ... )
+    >>> fit = model.fit(data, tune=200, seed=1, progress=False)
+    >>> fit.contrast("Intercept", "own").loc["promo", "mean"].round(1).to_dict()
+    {'immediate': -2.6, 'long_run': -2.0}
+    >>> bool(fit.contrast("Intercept", "cross").loc["promo", "hdi_low"].min() > 0)
+    True
     """
 
     sales: str
@@ -94,34 +120,45 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
 
     def _read(self, data: Any, missing: Missing) -> Table:
         spec = self._specify()
-        return Table(data, spec.keys, [spec.sales, *spec.plan_columns, *spec.traits], missing)
+        return Table(data, spec.keys, [spec.sales, *spec.predictor_columns, *spec.traits], missing)
 
     def _prepare(self, table: Table) -> tuple[ErrorCorrectionSampler, ErrorCorrectionLabeller]:
         spec = self._specify()
-        seen = read_observations(spec, table)
-        check_design(seen)
-        mix = Mix(len(spec.instruments), len(spec.controls), spec.cross_controls)
+        observations = read_observations(spec, table)
+        check_design(observations)
+        markets, n_brands = observations.markets, observations.n_brands
+        predictors = PredictorCounts(len(spec.instruments), len(spec.controls), spec.cross_controls)
+        # Controls are scaled over all markets, so that their prior does not depend on their units.
         pooled = np.vstack(
-            [m.mix.swapaxes(1, 2).reshape(m.log_sales.size, -1) for m in seen.markets]
+            [m.predictors.swapaxes(1, 2).reshape(m.log_sales.size, -1) for m in markets]
         )
-        spread = find_scaling(pooled).spread
-        spread[: mix.instruments] = 1
-        moments = [find_moments(market, spread) for market in seen.markets]
-        shared = mix.instruments + mix.controls * mix.cross_controls
-        moves = np.concatenate(
-            [m.moves(n, shared) for m, n in zip(moments, seen.sizes, strict=True)], axis=2
+        scales = find_scaling(pooled).spread
+        scales[: predictors.instruments] = 1
+        cross_products = [find_cross_products(market, scales) for market in markets]
+        n_shared = predictors.instruments + predictors.controls * predictors.cross_controls
+        varies = np.concatenate(
+            [m.varies(n, n_shared) for m, n in zip(cross_products, n_brands, strict=True)],
+            axis=2,
         )
-        check_movement(spec, seen, moves)
-        warn_of_gaps(spec, seen)
+        check_variation(spec, observations, varies)
+        warn_of_gaps(spec, observations)
 
-        designs = {"own": seen.own, **({"cross": seen.cross} if seen.cross else {})}
+        designs = {"own": observations.own}
+        if observations.cross:
+            designs["cross"] = observations.cross
         scalings = {level: find_scaling(d.values).with_constant() for level, d in designs.items()}
         terms = {level: standardise(d.values, scalings[level]) for level, d in designs.items()}
         cross = terms.get("cross", np.empty((0, 0)))
-        layout = lay_out(moments, mix, terms["own"], cross, self.priors.error_cov.scale)
+        layout = lay_out(
+            cross_products, predictors, terms["own"], cross, self.priors.error_cov.scale
+        )
         return (
-            ErrorCorrectionSampler(layout, seen.labels, mix.instruments, self.priors, spec.exact),
-            ErrorCorrectionLabeller(spec, seen, mix, spread, scalings, moves[:, 1:]),
+            ErrorCorrectionSampler(
+                layout, observations.labels, predictors.instruments, self.priors, spec.exact
+            ),
+            ErrorCorrectionLabeller(
+                spec, observations, predictors, scales, scalings, varies[:, 1:]
+            ),
         )
 
     def _make_fit(
@@ -130,8 +167,8 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
         return ErrorCorrectionFit(self, draws, labeller, **facts)
 
     def _review(self, fit: ErrorCorrectionFit) -> None:
-        sizes = fit._seen.sizes
-        means = np.split(fit.unit_means["adjustment"].to_numpy(), np.cumsum(sizes**2)[:-1])
+        n_brands = fit._observations.n_brands
+        means = np.split(fit.unit_means["adjustment"].to_numpy(), np.cumsum(n_brands**2)[:-1])
         warn_of_dynamics(
-            fit.refusal_rates, [m.reshape(n, n) for m, n in zip(means, sizes, strict=True)]
+            fit.refusal_rates, [m.reshape(n, n) for m, n in zip(means, n_brands, strict=True)]
         )

@@ -1,4 +1,4 @@
-"""The elasticity matrix, the elasticities' histograms, and responses."""
+"""Plots of the elasticity matrix, the elasticities' histograms, and the impulse responses."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,28 +11,30 @@ from mktbayes.results import panels, title, whole_ticks, zero_line
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WORDS = {"immediate": "immediate", "long_run": "long-run"}
-MOST_ANNOTATED = 12
+HORIZON_LABELS = {"immediate": "immediate", "long_run": "long-run"}
+MAX_ANNOTATED = 12  # brands; with more, the heat map's cells have no room for numbers
 
 
 def matrix(table: pd.DataFrame, heading: str, ax: "Axes | None") -> "Axes":
     """`table` has a row for each pair, perhaps in several markets, whose means are averaged."""
     means = table.pivot_table("mean", "victim", "attacker", observed=True)
-    known = table.pivot_table("identified", "victim", "attacker", "any", observed=True).to_numpy()
-    values, own = means.to_numpy(), np.eye(len(means), dtype=bool)
-    panel: Axes = panels(ax, 1, 3 + 0.3 * min(len(means), MOST_ANNOTATED))[0]
+    identified = table.pivot_table(
+        "identified", "victim", "attacker", "any", observed=True
+    ).to_numpy()
+    values, is_own = means.to_numpy(), np.eye(len(means), dtype=bool)
+    panel: Axes = panels(ax, 1, 3 + 0.3 * min(len(means), MAX_ANNOTATED))[0]
     # Own effects are far larger, and would leave the cross effects all one colour.
-    limit = np.nanmax(np.abs(values[~own] if np.isfinite(values[~own]).any() else values))
+    limit = np.nanmax(np.abs(values[~is_own] if np.isfinite(values[~is_own]).any() else values))
     image = panel.imshow(values, cmap="RdBu", vmin=-limit, vmax=limit)
     panel.figure.colorbar(image, ax=panel, extend="both", label="posterior mean")
-    for (row, column), value in np.ndenumerate(values if len(means) <= MOST_ANNOTATED else []):
+    for (row, column), value in np.ndenumerate(values if len(means) <= MAX_ANNOTATED else []):
         if np.isfinite(value):
-            text = f"{value:.2f}" if known[row, column] else f"({value:.2f})"
+            text = f"{value:.2f}" if identified[row, column] else f"({value:.2f})"
             colour = "white" if abs(value) > 0.6 * limit else "black"
             panel.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
-    places, labels = np.arange(len(means)), [str(label) for label in means.index]
-    panel.set_xticks(places, labels, parse_math=False, rotation=30, ha="right")
-    panel.set_yticks(places, labels, parse_math=False)
+    ticks, labels = np.arange(len(means)), [str(label) for label in means.index]
+    panel.set_xticks(ticks, labels, parse_math=False, rotation=30, ha="right")
+    panel.set_yticks(ticks, labels, parse_math=False)
     panel.set(xlabel="attacker: whose price changes", ylabel="victim: whose sales respond")
     title(panel, heading)
     return panel
@@ -46,13 +48,13 @@ def histograms(table: pd.DataFrame, level: str, ax: Any) -> "np.ndarray[Any, Any
         ax = pyplot.subplots(len(instruments), 2, figsize=size, layout="constrained")[1]
     axes = panels(ax, 2 * len(instruments), 0).reshape(-1, 2)
     for row, instrument in zip(axes, instruments, strict=True):
-        own = table[table["instrument"] == instrument]
-        bins = np.histogram_bin_edges(own["mean"], 30)
-        for panel, horizon in zip(row, WORDS, strict=True):
-            panel.hist(own["mean"][own["horizon"] == horizon], bins, color="C0")
+        rows = table[table["instrument"] == instrument]
+        bins = np.histogram_bin_edges(rows["mean"], 30)
+        for panel, horizon in zip(row, HORIZON_LABELS, strict=True):
+            panel.hist(rows["mean"][rows["horizon"] == horizon], bins, color="C0")
             panel.axvline(0, color="0.3", linewidth=0.8)
             panel.set_xlabel(
-                f"{WORDS[horizon]} {level} elasticity of {instrument}", parse_math=False
+                f"{HORIZON_LABELS[horizon]} {level} elasticity of {instrument}", parse_math=False
             )
             panel.set_ylabel("pairs" if level == "cross" else "brands")
             whole_ticks(panel.yaxis)
@@ -65,11 +67,11 @@ def responses(
     victims = table["victim"].unique()
     axes = panels(ax, len(victims), 1.5)
     for panel, victim in zip(axes, victims, strict=True):
-        own = table[table["victim"] == victim]
+        rows = table[table["victim"] == victim]
         zero_line(panel.axhline)
-        band = own[f"{prefix}hdi_low"], own[f"{prefix}hdi_high"]
-        panel.fill_between(own["week"], *band, color="C0", alpha=0.25, linewidth=0)
-        panel.plot(own["week"], own[f"{prefix}mean"], "o-", color="C0", markersize=3)
+        band = rows[f"{prefix}hdi_low"], rows[f"{prefix}hdi_high"]
+        panel.fill_between(rows["week"], *band, color="C0", alpha=0.25, linewidth=0)
+        panel.plot(rows["week"], rows[f"{prefix}mean"], "o-", color="C0", markersize=3)
         panel.set_ylabel(f"sales of {brand}\n{victim}", parse_math=False, fontsize="small")
         whole_ticks(panel.xaxis)
     title(axes[0], heading)

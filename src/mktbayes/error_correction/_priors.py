@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from mktbayes._utils.arguments import check_between, check_prior
 from mktbayes.priors import HalfT, InverseWishart
 
-WEAK = HalfT()
-ONE_WEEK = InverseWishart()
+DEFAULT_BETWEEN_COV = HalfT()
+DEFAULT_ERROR_COV = InverseWishart()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,8 @@ class Priors:
     control_sd
         On what one standard deviation of a control adds to log sales.
     adjustment_sd
-        On each entry of I + Pi, the weight of last week's log sales. Pi is also kept stationary.
+        On each entry of I + Pi, the weight of last week's log sales, where Pi is the adjustment
+        matrix. The prior is truncated to where sales are stationary.
     exog_sd
         On the intercept and on each `exog` term, once the series are centred on them and the terms
         are made orthonormal.
@@ -35,11 +36,11 @@ class Priors:
     """
 
     coef_sd: float = 10.0
-    between_cov: HalfT | InverseWishart = WEAK
+    between_cov: HalfT | InverseWishart = DEFAULT_BETWEEN_COV
     control_sd: float = 1.0
     adjustment_sd: float = 0.5
     exog_sd: float = 1.0
-    error_cov: InverseWishart = ONE_WEEK
+    error_cov: InverseWishart = DEFAULT_ERROR_COV
 
     def __post_init__(self) -> None:
         for name in ("coef_sd", "control_sd", "adjustment_sd", "exog_sd"):
@@ -51,7 +52,13 @@ class Priors:
     def paper(cls) -> "Priors":
         """The priors of Horváth and Fok, with very wide proper ones where theirs are flat.
 
-        Being proper, the errors' covariance gets a degree of freedom for each brand beyond theirs.
+        To be proper, the error covariance's prior has one degree of freedom more than theirs for
+        each brand.
+
+        Returns
+        -------
+        Priors
+            To pass as `priors=`.
         """
         return cls(
             coef_sd=100.0,

@@ -22,9 +22,10 @@ def simulate(
     feature_effect: float = 0.0,
     display_effect: float = 0.0,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
-    """Simulate Horváth and Fok's kind of panel. A brand's `depth` adds to what its promotions take.
+    """Simulate a scanner panel like Horváth and Fok's, with known elasticities.
 
-    The model that made the data is::
+    A brand's trait `depth` raises the cross elasticities of its promotions. The model that made the
+    data is::
 
         HierarchicalECM(sales="sales", instruments=["promo", "regular"], market="category",
                         brand="brand", time="week", own="depth",
@@ -46,37 +47,50 @@ def simulate(
         Columns `category`, `brand`, `week`, `sales`, `price` (the product of the next two),
         `promo`, `regular`, `feature`, `display` and `depth`.
     truth
-        The generating values, named and labelled as in that model's `posterior`. Each pair's own
+        The generating values, named and labelled as in that model's `posterior`. The pairs' values
         are `unit_immediate`, `unit_long_run` and `unit_adjustment`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.error_correction.simulate(seed=1, categories=3, brands=2, weeks=50)
+    >>> data.shape
+    (300, 10)
+    >>> truth["own_immediate"].sel(own_term="Intercept").to_series().to_dict()
+    {'promo': -2.5, 'regular': -1.5}
     """
     sizes = {"categories": categories, "weeks": weeks, "brands": brands}
     shape = tuple(whole_number(name, size, least=1) for name, size in sizes.items())
     check_between("feature_effect", feature_effect, -np.inf)
     check_between("display_effect", display_effect, -np.inf)
     rng = generator(seed)
-    own, depth = np.eye(brands, dtype=bool), rng.normal(size=(categories, brands))
+    is_own, depth = np.eye(brands, dtype=bool), rng.normal(size=(categories, brands))
     # horizon x instrument x category x victim x attacker
     means = (
         CROSS[..., None, None, None] + BY_ATTACKERS_DEPTH[..., None, None, None] * depth[:, None]
     )
-    means = np.where(own, OWN[..., None, None, None], means)
-    effects = rng.normal(means, np.where(own, OWN_SD, CROSS_SD))
-    spill = rng.normal(0, 0.08 / np.sqrt(brands), (categories, brands, brands))
-    adjustment = np.where(own, -rng.uniform(0.4, 0.9, (categories, brands, 1)), spill)
+    means = np.where(is_own, OWN[..., None, None, None], means)
+    effects = rng.normal(means, np.where(is_own, OWN_SD, CROSS_SD))
+    cross_adjustment = rng.normal(0, 0.08 / np.sqrt(brands), (categories, brands, brands))
+    adjustment = np.where(is_own, -rng.uniform(0.4, 0.9, (categories, brands, 1)), cross_adjustment)
 
     promo = (rng.random(shape) < 0.2) * np.log(rng.uniform(0.65, 0.95, shape))
-    steps = (rng.random(shape) < 0.03) * rng.normal(0, 0.06, shape)
-    regular = rng.normal(1, 0.2, (categories, 1, brands)) + steps.cumsum(axis=1)
+    price_changes = (rng.random(shape) < 0.03) * rng.normal(0, 0.06, shape)
+    regular = rng.normal(1, 0.2, (categories, 1, brands)) + price_changes.cumsum(axis=1)
     feature, display = rng.random((2, *shape)) < 0.05 + 0.4 * (promo < 0)
-    support = feature_effect * feature + display_effect * display
-    at_once, target = np.einsum("hkcij,kctj->hcti", effects, np.stack([promo, regular])) + support
-    target = target + rng.normal(9, 0.7, (categories, 1, brands))
-    error = rng.normal(size=shape) @ np.linalg.cholesky(0.04 * (0.7 * own + 0.3)).T
-    log_sales = target + error
+    control_effect = feature_effect * feature + display_effect * display
+    immediate, equilibrium = (
+        np.einsum("hkcij,kctj->hcti", effects, np.stack([promo, regular])) + control_effect
+    )
+    equilibrium = equilibrium + rng.normal(9, 0.7, (categories, 1, brands))
+    error = rng.normal(size=shape) @ np.linalg.cholesky(0.04 * (0.7 * is_own + 0.3)).T
+    log_sales = equilibrium + error
     for t in range(1, weeks):
-        pull = np.einsum("cij,cj->ci", adjustment, log_sales[:, t - 1] - target[:, t - 1])
+        correction = np.einsum(
+            "cij,cj->ci", adjustment, log_sales[:, t - 1] - equilibrium[:, t - 1]
+        )
         log_sales[:, t] = (
-            log_sales[:, t - 1] + at_once[:, t] - at_once[:, t - 1] + pull + error[:, t]
+            log_sales[:, t - 1] + immediate[:, t] - immediate[:, t - 1] + correction + error[:, t]
         )
 
     category, week, brand = np.indices(shape).reshape(3, -1)

@@ -1,100 +1,81 @@
-# One chain's data, state and scratch. mktbayes.error_correction._sampler.layout describes the data.
+# One chain's data, state and scratch space. mktbayes.error_correction._sampler.layout makes the
+# data. Fields marked "state" last from one sweep to the next.
 
 cdef enum:
     OWN = 0
     CROSS = 1
-    MOST_GROUPS = 4  # own immediate, own long-run, cross immediate, cross long-run
+    MAX_GROUPS = 4  # own immediate, own long-run, cross immediate, cross long-run
+    ALL_LANES = 15  # as bits
 
 
 cdef struct Bundle:
-    # Four markets with equally many brands. A week's columns are the change in log sales, their
-    # lag, the changes in the instruments and controls, minus their lags, and the seasonal terms.
-    # The `effects` are each group's elasticities, by instrument and pair, and then the controls'.
-    Py_ssize_t brands, columns, seasons, effects
-    const int32_t* row_of  # effect: its victim, plus `brands` if it is long-run
-    const int32_t* column_of  # effect
-    const int64_t* market_at  # lane; -1 where it is a copy that counts for nothing
-    lanes present, transitions
-    const lanes* gram  # column x column
-    const lanes* first  # the first week, as if it had followed a week just like it
-    const lanes* error_scale
-    const lanes* terms[2]  # pair x term, own and cross
-    const lanes* to_exog  # column x exog term
+    # Four markets with equally many brands, one to a lane.
+    #
+    # A week's columns are the change in log sales, their lag, the changes in the predictors, minus
+    # their lags, and the seasonal terms. The effects are each group's elasticities, by instrument
+    # and pair, and then the controls' effects.
+    Py_ssize_t n_brands, n_columns, n_seasons, n_effects
+    const int32_t* row_of  # effect: its victim, plus `n_brands` if it is long-run
+    const int32_t* column_of  # effect: the column that it multiplies
+    const int64_t* market_at  # lane: its market, or -1 if it is padding
+    lanes present  # 1 for a market, 0 for padding
+    lanes n_transitions  # from one week to the next
+    const lanes* gram  # column x column: cross-products over the transitions
+    const lanes* first_week  # column: as if the week before it had been identical
+    const lanes* error_scale  # brand: the diagonal of the inverse Wishart prior's scale
+    const lanes* terms[2]  # pair x term: the second level's designs, own and cross
+    const lanes* to_exog  # column x exog term: recovers the coefficients of the user's terms
 
-    lanes* values  # state: effect
+    lanes* effects  # state: effect
     lanes* adjustment  # state: brand x brand
-    lanes* errors  # state: brand x brand
+    lanes* error_cov  # state: brand x brand
     lanes* seasonal  # state: brand x season
-    lanes refused[2]  # the last proposals for the errors and for the adjustment
+    lanes rejected[2]  # 1 if this sweep's first proposal was: for error_cov, and for adjustment
 
-    lanes* weight  # the errors' precision as the effects see it: (2 brands) x (2 brands)
-    lanes* first_weight
-    lanes* shift  # effect: of the likelihood
-    lanes* system  # effect x (effect + population + 1), once eliminated
-    lanes* deviation  # effect
+    # Worked out anew in each sweep.
+    lanes* weight  # (2 brands) x (2 brands): see `find_weight`
+    lanes* first_weight  # likewise, for the first week
+    lanes* linear_term  # effect: see `find_linear_term`
+    lanes* system  # effect x (effect + population + 1): see `integrate_out_effects`
+    lanes* deviation  # effect: the effect less its prior mean
 
 
 cdef struct Chain:
     Bundle* bundles
-    Py_ssize_t n_bundles, instruments, groups, n_population, n_exog
-    Py_ssize_t n_terms[2]
-    double n_pairs[2]
-    bint wants_exact, exact
-    int64_t* settling  # state: sweeps still to run without the first week
-    double coef_prior, control_prior, adjustment_prior, seasonal_prior  # precisions
+    Py_ssize_t n_bundles, n_instruments, n_groups, n_population, n_exog
+    Py_ssize_t n_terms[2]  # own and cross
+    double n_pairs[2]  # own and cross, over all markets
+    bint exact_initial  # whether the model's likelihood includes the first week
+    bint uses_first_week  # whether this sweep's does
+    int64_t* conditional_sweeps  # state: how many are still to run without the first week
+    double coef_precision, control_precision, adjustment_precision, seasonal_precision  # of priors
     double error_extra_df
-    const int64_t* first_value  # market: its place among the units' values
+    const int64_t* first_value  # market: where its values start in a reported draw
     Blocks blocks
     Stream* stream
 
     double* population  # state: group x instrument x term
-    Covariance cov[MOST_GROUPS]
-    double* precision  # group x instrument x instrument
+    Covariance cov[MAX_GROUPS]  # state: instrument x instrument, with its prior
+    double* precision  # group x instrument x instrument: the inverses of `cov`
 
-    Py_ssize_t group, instrument  # what a pass is about
-    double* mix
+    # The arguments of the passes in covariances.pxi.
+    Py_ssize_t group, instrument
+    double* combination  # instrument
+
     double* work
     Failure failure
 
 
 cdef struct Group:
-    # One of the four regressions, within a bundle.
-    Py_ssize_t pairs, n_terms, first_effect, first_coef
-    const lanes* terms
+    # Where one of the second level's four groups lies, in a bundle's effects and in `population`.
+    Py_ssize_t n_pairs, n_terms, first_effect, first_coef
+    const lanes* terms  # pair x term
 
 
 cdef inline Group group_of(const Chain* chain, const Bundle* bundle, Py_ssize_t g) noexcept nogil:
-    cdef Py_ssize_t level = g // 2, n = bundle.brands, k = chain.instruments
-    cdef Py_ssize_t pairs = n * (n - 1) if level else n
+    cdef Py_ssize_t level = g // 2, n = bundle.n_brands, k = chain.n_instruments
+    cdef Py_ssize_t n_pairs = n * (n - 1) if level == CROSS else n
     return Group(
-        pairs, chain.n_terms[level], k * (2 * level * n + g % 2 * pairs),
+        n_pairs, chain.n_terms[level], k * (2 * level * n + g % 2 * n_pairs),
         k * (2 * level * chain.n_terms[OWN] + g % 2 * chain.n_terms[level]), bundle.terms[level],
-    )
-
-
-cdef void find_filters(const Bundle* bundle, lanes* out, bint with_effects) noexcept nogil:
-    """Two brand x column matrices that turn a week's columns into a change and a gap, for which
-
-        change = adjustment * gap + error.
-    """
-    cdef Py_ssize_t n = bundle.brands, columns = bundle.columns, i, j
-    clear_lanes(out, 2 * n * columns)
-    for i in range(2 * n):
-        out[i * columns + i] = splat(1.0)
-    for i in range(n):
-        for j in range(bundle.seasons):
-            out[(i + 1) * columns - bundle.seasons + j] = -bundle.seasonal[i * bundle.seasons + j]
-    for i in range(bundle.effects if with_effects else 0):
-        out[bundle.row_of[i] * columns + bundle.column_of[i]] = bundle.values[i] * (
-            -1.0 if bundle.row_of[i] < n else 1.0
-        )
-
-
-cdef inline void leave_error(
-    const lanes* adjustment, lanes* stacked, Py_ssize_t n, Py_ssize_t columns
-) noexcept nogil:
-    """Of a change's n rows above a gap's, makes the first n the error's."""
-    product(
-        SUBTRACT, stacked, columns, plain(adjustment, n), stacked + n * columns, columns, n,
-        columns, n,
     )

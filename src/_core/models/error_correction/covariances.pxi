@@ -1,21 +1,30 @@
-# The second level's covariances across instruments, in both parameterisations.
+# Step 4: each group's covariance of the elasticities across instruments, given the population
+# coefficients and the dynamics.
+#
+# It interweaves two parameterisations (Yu and Meng 2011):
+#
+# - Non-centred. For each instrument in turn, every pair's deviation is replaced by one linear
+#   combination of that pair's deviations, and the covariance is transformed to match (see
+#   mcmc/interweaving.pxd). This mixes well where the data say little, as of regular prices.
+# - Centred. The covariance is drawn from its inverse Wishart full conditional, given the
+#   deviations. This mixes well where the data say much.
 
 cdef bint draw_covariances(Chain* chain) noexcept nogil:
-    cdef Py_ssize_t size = chain.instruments, g, k
+    cdef Py_ssize_t size = chain.n_instruments, g, k
     cdef double* precision
-    for g in range(chain.groups):
+    for g in range(chain.n_groups):
         chain.group, precision = g, chain.precision + g * size * size
         for k in range(size):
             chain.instrument = k
-            run_pass(&chain.blocks, add_to_mix, chain, size * (size + 1))
+            run_pass(&chain.blocks, add_noncentred_sums, chain, size * (size + 1))
             if not draw_shear_and_scale(
-                chain.stream, chain.cov + g, k, precision, chain.blocks.totals, chain.mix,
+                chain.stream, chain.cov + g, k, precision, chain.blocks.totals, chain.combination,
                 chain.work,
             ):
                 return fail(&chain.failure, "rescaling the elasticities")
         draw_prior_scales(chain.stream, chain.cov + g, precision)
-        chain.instrument = size
-        run_pass(&chain.blocks, add_to_scatter, chain, size * size)
+        chain.instrument = size  # so that the next pass applies the last instrument's combination
+        run_pass(&chain.blocks, add_scatter, chain, size * size)
         if not draw_covariance(
             chain.stream, chain.cov + g, chain.blocks.totals, chain.n_pairs[g // 2], chain.work
         ):
@@ -24,65 +33,75 @@ cdef bint draw_covariances(Chain* chain) noexcept nogil:
 
 
 cdef bint invert_covariances(Chain* chain) noexcept nogil:
-    cdef Py_ssize_t size = chain.instruments, g
-    for g in range(chain.groups):
+    cdef Py_ssize_t size = chain.n_instruments, g
+    for g in range(chain.n_groups):
         if not find_precision(chain.cov + g, chain.precision + g * size * size, chain.work):
             return fail(&chain.failure, "inverting the elasticities' covariance")
     return True
 
 
-cdef void apply_last_mix(const Chain* chain, Bundle* bundle, const Group* group) noexcept nogil:
-    """Each pass applies the mix that was drawn before it, which saves one."""
+cdef void apply_combination(const Chain* chain, Bundle* bundle, const Group* group) noexcept nogil:
+    """Updates the previous instrument's deviations and effects, if there is such an instrument.
+
+    Doing so at the start of the next pass saves a pass of its own.
+    """
     cdef const lanes* deviation = bundle.deviation + group.first_effect
     cdef Py_ssize_t pair, k, effect
-    cdef lanes mixed
-    for pair in range(group.pairs if chain.instrument else 0):
-        mixed = splat(0.0)
-        for k in range(chain.instruments):
-            mixed = mixed + deviation[k * group.pairs + pair] * chain.mix[k]
-        effect = group.first_effect + (chain.instrument - 1) * group.pairs + pair
-        bundle.values[effect] = bundle.values[effect] + (
-            mixed - bundle.deviation[effect]
+    cdef lanes combined
+    for pair in range(group.n_pairs if chain.instrument else 0):
+        combined = splat(0.0)
+        for k in range(chain.n_instruments):
+            combined = combined + deviation[k * group.n_pairs + pair] * chain.combination[k]
+        effect = group.first_effect + (chain.instrument - 1) * group.n_pairs + pair
+        bundle.effects[effect] = bundle.effects[effect] + (
+            combined - bundle.deviation[effect]
         ) * bundle.present
-        bundle.deviation[effect] = mixed
+        bundle.deviation[effect] = combined
 
 
-cdef int add_to_mix(
+cdef int add_noncentred_sums(
     void* context, Py_ssize_t number, Stream* _stream, lanes* sums, lanes* row
 ) noexcept nogil:
-    """As `add_interweaving_sums`, but the pairs of one market share their likelihood."""
+    """Adds the log likelihood's curvature in the combination (a lower triangle), then its gradient.
+
+    `add_interweaving_sums` does this for independent units. A market's pairs share one likelihood,
+    so here the curvature also has terms between pairs.
+    """
     cdef const Chain* chain = <Chain*>context
     cdef Bundle* bundle = chain.bundles + number
     cdef Group group = group_of(chain, bundle, chain.group)
-    cdef Py_ssize_t size = chain.instruments, pairs = group.pairs, pair, i, j
-    cdef Py_ssize_t first = group.first_effect + chain.instrument * pairs
+    cdef Py_ssize_t size = chain.n_instruments, n_pairs = group.n_pairs, pair, i, j
+    cdef Py_ssize_t first = group.first_effect + chain.instrument * n_pairs
     cdef const lanes* deviation = bundle.deviation + group.first_effect
-    cdef lanes gradient, along
-    apply_last_mix(chain, bundle, &group)
-    for pair in range(pairs):
-        find_information(chain, bundle, first + pair, row)
-        gradient = bundle.shift[first + pair] - dot_long(row, bundle.values, bundle.effects)
+    cdef lanes gradient, weighted
+    apply_combination(chain, bundle, &group)
+    for pair in range(n_pairs):
+        find_precision_row(chain, bundle, first + pair, row)
+        gradient = bundle.linear_term[first + pair] - dot_long(
+            row, bundle.effects, bundle.n_effects
+        )
         for i in range(size):
             j = size * size + i
-            sums[j] = sums[j] + bundle.present * gradient * deviation[i * pairs + pair]
-            along = bundle.present * dot_lanes(row + first, deviation + i * pairs, pairs)
+            sums[j] = sums[j] + bundle.present * gradient * deviation[i * n_pairs + pair]
+            weighted = bundle.present * dot_lanes(row + first, deviation + i * n_pairs, n_pairs)
             for j in range(i + 1):
-                sums[i * size + j] = sums[i * size + j] + along * deviation[j * pairs + pair]
+                sums[i * size + j] = sums[i * size + j] + weighted * deviation[j * n_pairs + pair]
     return 0
 
 
-cdef int add_to_scatter(
+cdef int add_scatter(
     void* context, Py_ssize_t number, Stream* _stream, lanes* sums, lanes* _work
 ) noexcept nogil:
+    """Adds the deviations' cross-products, instrument x instrument, to a lower triangle."""
     cdef const Chain* chain = <Chain*>context
     cdef Bundle* bundle = chain.bundles + number
     cdef Group group = group_of(chain, bundle, chain.group)
-    cdef Py_ssize_t size = chain.instruments, i, j
+    cdef Py_ssize_t size = chain.n_instruments, i, j
     cdef const lanes* deviation = bundle.deviation + group.first_effect
-    apply_last_mix(chain, bundle, &group)
+    apply_combination(chain, bundle, &group)
     for i in range(size):
         for j in range(i + 1):
             sums[i * size + j] = sums[i * size + j] + bundle.present * dot_lanes(
-                deviation + i * group.pairs, deviation + j * group.pairs, group.pairs
+                deviation + i * group.n_pairs, deviation + j * group.n_pairs, group.n_pairs
             )
     return 0

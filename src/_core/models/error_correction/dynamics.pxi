@@ -1,100 +1,137 @@
-# Each market's adjustment, error covariance and seasonal terms, given its effects.
+# Step 1: each market's error covariance, adjustment and seasonal terms, given its effects.
 #
-# The first two are proposed from the transitions alone, and accepted by stationarity and the first
-# week (the paper's equations 19 and 20).
+# Without the first week and the stationarity constraint, the error covariance would have an inverse
+# Wishart full conditional, and the adjustment a normal one. Those are the proposals of two
+# independence Metropolis-Hastings steps. All else cancels from the acceptance ratio, which leaves
+# the ratio of the first week's densities (Horváth and Fok 2008, equations 19 and 20). The seasonal
+# coefficients then get Gibbs draws.
 
 cdef enum:
-    MOST_PROPOSALS = 8
+    MAX_PROPOSALS = 8  # for the adjustment, in one sweep
 
 
-cdef struct Market:
-    # What these steps share, for one bundle.
+cdef struct Dynamics:
+    # What the three draws share, for one bundle. Its 2 n "residuals" are the brands' net changes
+    # and then their disequilibria (see residuals.pxi).
     Bundle* bundle
-    lanes* products  # change and gap, times each column
-    lanes* moments  # change and gap, times change and gap
-    lanes* first  # change and gap
-    lanes* precision
-    lanes* first_precision
-    lanes first_density
+    lanes* products  # residual x column: cross-products over the transitions
+    lanes* moments  # residual x residual: likewise
+    lanes* first_week  # residual
+    lanes* precision  # brand x brand: of the errors
+    lanes* first_precision  # brand x brand: of the first week's error
+    lanes first_log_density  # at the current parameters
+
+
+cdef bint draw_dynamics(Chain* chain) noexcept nogil:
+    cdef Py_ssize_t n = chain.n_population
+    return run_checked_pass(
+        &chain.blocks, update_bundle, chain, n * (n + 1), &chain.failure,
+        "drawing the market's parameters",
+    )
+
+
+cdef int update_bundle(
+    void* context, Py_ssize_t number, Stream* stream, lanes* sums, lanes* work
+) noexcept nogil:
+    """While the bundle is still in cache, this also adds its part to the sums for step 2."""
+    cdef Chain* chain = <Chain*>context
+    cdef Bundle* bundle = chain.bundles + number
+    cdef int failed = draw_bundle_dynamics(chain, bundle, stream, work)
+    return failed or integrate_out_effects(chain, bundle, sums, work)
 
 
 cdef Py_ssize_t dynamics_work(const Bundle* bundle) noexcept nogil:
-    cdef Py_ssize_t n = bundle.brands
-    return 4 * n * bundle.columns + n * n * (n * n + 16) + 4 * n + first_week_work(n)
+    cdef Py_ssize_t n = bundle.n_brands
+    return 4 * n * bundle.n_columns + n * n * (n * n + 16) + 4 * n + first_week_work(n)
 
 
-cdef int draw_dynamics(
+cdef int draw_bundle_dynamics(
     const Chain* chain, Bundle* bundle, Stream* stream, lanes* work
 ) noexcept nogil:
-    """Leaves the bundle's `weight` and `first_weight` up to date. Returns the lanes that failed."""
-    cdef Py_ssize_t n = bundle.brands, columns = bundle.columns, i, j
-    cdef Market market = Market(bundle, work, NULL, NULL, NULL, NULL, splat(0.0))
-    market.moments = market.products + 2 * n * columns
-    market.first = market.moments + 4 * n * n
-    market.precision = market.first + 2 * n
-    market.first_precision = market.precision + n * n
-    work = market.first_precision + n * n
+    """Also updates `weight` and `first_weight`. Returns the lanes that failed, as bits."""
+    cdef Py_ssize_t n = bundle.n_brands
+    cdef Dynamics dynamics = Dynamics(bundle, work, NULL, NULL, NULL, NULL, splat(0.0))
+    dynamics.moments = dynamics.products + 2 * n * bundle.n_columns
+    dynamics.first_week = dynamics.moments + 4 * n * n
+    dynamics.precision = dynamics.first_week + 2 * n
+    dynamics.first_precision = dynamics.precision + n * n
+    work = dynamics.first_precision + n * n
 
-    find_filters(bundle, work, True)
-    product(
-        SET, market.products, columns, plain(work, columns), bundle.gram, columns, 2 * n, columns,
-        columns,
+    find_residual_moments(&dynamics, work)
+    dynamics.first_log_density = first_week_log_density(
+        chain, n, bundle.adjustment, bundle.error_cov, dynamics.first_week,
+        dynamics.first_precision, work,
     )
-    for i in range(2 * n):
-        market.first[i] = dot_lanes(work + i * columns, bundle.first, columns)
-        for j in range(i + 1):
-            market.moments[2 * n * i + j] = dot_long(
-                work + i * columns, market.products + j * columns, columns
-            )
-            market.moments[2 * n * j + i] = market.moments[2 * n * i + j]
-    market.first_density = weigh_first_week(
-        chain, n, bundle.adjustment, bundle.errors, market.first, market.first_precision, work
-    )
-    cdef int failed = draw_errors(chain, &market, stream, work)
-    failed = failed or draw_adjustment(chain, &market, stream, work)
-    failed = failed or draw_seasonal(chain, &market, stream, work)
-    find_weight(bundle, market.precision, bundle.weight)
-    if chain.exact:
-        find_weight(bundle, market.first_precision, bundle.first_weight)
+    cdef int failed = draw_error_cov(chain, &dynamics, stream, work)
+    failed = failed or draw_adjustment(chain, &dynamics, stream, work)
+    failed = failed or draw_seasonal(chain, &dynamics, stream, work)
+    find_weight(bundle, dynamics.precision, bundle.weight)
+    if chain.uses_first_week:
+        find_weight(bundle, dynamics.first_precision, bundle.first_weight)
     return failed
 
 
-cdef lanes accept(
-    const Chain* chain, Market* market, const lanes* adjustment, const lanes* errors,
-    lanes* possible, Stream* stream, lanes* work,
+cdef inline void find_residual_moments(Dynamics* dynamics, lanes* maps) noexcept nogil:
+    """Fills `products`, `moments` and `first_week`. `maps` is scratch space."""
+    cdef const Bundle* bundle = dynamics.bundle
+    cdef Py_ssize_t n = bundle.n_brands, columns = bundle.n_columns, i, j
+    find_residual_maps(bundle, maps, True)
+    product(
+        SET, dynamics.products, columns, plain(maps, columns), bundle.gram, columns, 2 * n, columns,
+        columns,
+    )
+    for i in range(2 * n):
+        dynamics.first_week[i] = dot_lanes(maps + i * columns, bundle.first_week, columns)
+        for j in range(i + 1):
+            dynamics.moments[2 * n * i + j] = dot_long(
+                maps + i * columns, dynamics.products + j * columns, columns
+            )
+            dynamics.moments[2 * n * j + i] = dynamics.moments[2 * n * i + j]
+
+
+cdef lanes accept_or_reject(
+    const Chain* chain, Dynamics* dynamics, const lanes* adjustment, const lanes* error_cov,
+    lanes* stationary, Stream* stream, lanes* work,
 ) noexcept nogil:
-    """Takes up a proposal or not. Returns the mask of the lanes that did."""
-    cdef Bundle* bundle = market.bundle
-    cdef Py_ssize_t n = bundle.brands, i
-    cdef lanes density = weigh_first_week(
-        chain, n, adjustment, errors, market.first, work, work + n * n
+    """Returns the mask of the lanes that accept a proposal, and writes that of the `stationary`."""
+    cdef Bundle* bundle = dynamics.bundle
+    cdef Py_ssize_t n = bundle.n_brands, i
+    cdef lanes* precision = work
+    cdef lanes log_density = first_week_log_density(
+        chain, n, adjustment, error_cov, dynamics.first_week, precision, work + n * n
     )
-    possible[0] = less(splat(IMPOSSIBLE), density)
-    cdef lanes taken = both(
-        possible[0], less(log_lanes(uniform_lanes(stream)), density - market.first_density)
+    stationary[0] = less(splat(IMPOSSIBLE), log_density)
+    cdef lanes accepted = both(
+        stationary[0],
+        less(log_lanes(uniform_lanes(stream)), log_density - dynamics.first_log_density),
     )
-    market.first_density = choose(taken, density, market.first_density)
+    dynamics.first_log_density = choose(accepted, log_density, dynamics.first_log_density)
     for i in range(n * n):
-        bundle.adjustment[i] = choose(taken, adjustment[i], bundle.adjustment[i])
-        bundle.errors[i] = choose(taken, errors[i], bundle.errors[i])
-        if chain.exact:
-            market.first_precision[i] = choose(taken, work[i], market.first_precision[i])
-    return taken
+        bundle.adjustment[i] = choose(accepted, adjustment[i], bundle.adjustment[i])
+        bundle.error_cov[i] = choose(accepted, error_cov[i], bundle.error_cov[i])
+        if chain.uses_first_week:
+            dynamics.first_precision[i] = choose(
+                accepted, precision[i], dynamics.first_precision[i]
+            )
+    return accepted
 
 
-cdef int draw_errors(
-    const Chain* chain, Market* market, Stream* stream, lanes* work
+cdef int draw_error_cov(
+    const Chain* chain, Dynamics* dynamics, Stream* stream, lanes* work
 ) noexcept nogil:
-    cdef Bundle* bundle = market.bundle
-    cdef Py_ssize_t n = bundle.brands, i, j
+    """The error covariance given all else, from an inverse Wishart proposal. Sets `precision`."""
+    cdef Bundle* bundle = dynamics.bundle
+    cdef Py_ssize_t n = bundle.n_brands, i, j
     cdef lanes* scatter = work
+    cdef lanes* proposal = work  # replaces the scatter, a lane at a time
     cdef lanes* rows = scatter + n * n
-    cdef double* own = <double*>rows
+    cdef double* lane_scatter = <double*>rows
+    cdef double* lane_proposal = lane_scatter + n * n
     cdef lanes unused
-    cdef double freedom
+    cdef double df
     cdef int lane
-    copy_lanes(rows, market.moments, 4 * n * n)
-    leave_error(bundle.adjustment, rows, n, 2 * n)
+    copy_lanes(rows, dynamics.moments, 4 * n * n)
+    subtract_correction(bundle.adjustment, rows, n, 2 * n)
     for i in range(n):
         for j in range(n):
             scatter[i * n + j] = rows[2 * n * i + j] - dot_lanes(
@@ -103,95 +140,108 @@ cdef int draw_errors(
         scatter[i * n + i] = scatter[i * n + i] + bundle.error_scale[i]
     for lane in range(LANES):
         for i in range(n * n):
-            own[i] = lane_of(scatter[i], lane)
-        freedom = n + chain.error_extra_df + lane_of(bundle.transitions, lane)
-        if not draw_inverse_wishart_cholesky(stream, own, freedom, own + n * n, n):
+            lane_scatter[i] = lane_of(scatter[i], lane)
+        df = n + chain.error_extra_df + lane_of(bundle.n_transitions, lane)
+        if not draw_inverse_wishart_cholesky(stream, lane_scatter, df, lane_proposal, n):
             return 1 << lane
-        multiply_cholesky(own + n * n, own, n)
+        multiply_cholesky(lane_proposal, lane_scatter, n)
         for i in range(n * n):
-            (<double*>(scatter + i))[lane] = own[n * n + i]
-    cdef lanes taken = accept(chain, market, bundle.adjustment, scatter, &unused, stream, rows)
-    bundle.refused[0] = choose(taken, splat(0.0), splat(1.0))
-    copy_lanes(market.precision, bundle.errors, n * n)
-    return mask_bits(invert_lanes(market.precision, n, &unused, work)) ^ 15
+            (<double*>(proposal + i))[lane] = lane_proposal[i]
+    cdef lanes accepted = accept_or_reject(
+        chain, dynamics, bundle.adjustment, proposal, &unused, stream, rows
+    )
+    bundle.rejected[0] = choose(accepted, splat(0.0), splat(1.0))
+    copy_lanes(dynamics.precision, bundle.error_cov, n * n)
+    return mask_bits(invert_lanes(dynamics.precision, n, &unused, work)) ^ ALL_LANES
 
 
 cdef int draw_adjustment(
-    const Chain* chain, Market* market, Stream* stream, lanes* system
+    const Chain* chain, Dynamics* dynamics, Stream* stream, lanes* system
 ) noexcept nogil:
-    """Proposes until each lane has had a stationary proposal. That does not depend on its state."""
-    cdef Bundle* bundle = market.bundle
-    cdef Py_ssize_t n = bundle.brands, size = n * n, width = size + 1, i, j, k
-    cdef const lanes* gaps = market.moments + 2 * n * n  # gap x (change, gap)
+    """The adjustment given all else. Its prior mean is -I.
+
+    The proposal is the normal posterior of a regression of the net change on the disequilibrium.
+    The step repeats until each lane has had a stationary proposal. That stopping rule depends on
+    the proposals alone, and not on the chain's state, so it leaves the posterior invariant.
+    """
+    cdef Bundle* bundle = dynamics.bundle
+    cdef Py_ssize_t n = bundle.n_brands, size = n * n, width = size + 1, i, j, k
+    cdef const lanes* precision = dynamics.precision
+    cdef const lanes* moments = dynamics.moments + 2 * n * n  # disequilibrium x residual
     cdef lanes* proposal = system + size * width
     cdef lanes* row
-    cdef lanes possible, taken
-    cdef int served = 0, attempt
+    cdef lanes stationary, accepted
+    cdef int had_stationary = 0, attempt
+    # The upper triangle of the proposal's precision, with its linear term as a last column.
     for i in range(n):
         for j in range(n):
             row = system + (i * n + j) * width
             clear_lanes(row, size)
             for k in range(i, n):
-                add_scaled_lanes(row + k * n, market.precision[i * n + k], gaps + 2 * n * j + n, n)
-            row[i * n + j] = row[i * n + j] + chain.adjustment_prior
-            row[size] = dot_lanes(market.precision + i * n, gaps + 2 * n * j, n)
-            row[size] = row[size] - (chain.adjustment_prior if i == j else 0)
+                add_scaled_lanes(row + k * n, precision[i * n + k], moments + 2 * n * j + n, n)
+            row[i * n + j] = row[i * n + j] + chain.adjustment_precision
+            row[size] = dot_lanes(precision + i * n, moments + 2 * n * j, n)
+            row[size] = row[size] - (chain.adjustment_precision if i == j else 0)
     cdef int failed = cholesky_and_solve(system, size, width)
-    for attempt in range(0 if failed else MOST_PROPOSALS):
+    for attempt in range(0 if failed else MAX_PROPOSALS):
         draw_from_solved(stream, system, size, width, proposal)
-        taken = accept(chain, market, proposal, bundle.errors, &possible, stream, proposal + size)
+        accepted = accept_or_reject(
+            chain, dynamics, proposal, bundle.error_cov, &stationary, stream, proposal + size
+        )
         if not attempt:
-            bundle.refused[1] = choose(taken, splat(0.0), splat(1.0))
-        served |= mask_bits(possible)
-        if served == 15:
+            bundle.rejected[1] = choose(accepted, splat(0.0), splat(1.0))
+        had_stationary |= mask_bits(stationary)
+        if had_stationary == ALL_LANES:
             break
     return failed
 
 
 cdef int draw_seasonal(
-    const Chain* chain, Market* market, Stream* stream, lanes* system
+    const Chain* chain, Dynamics* dynamics, Stream* stream, lanes* system
 ) noexcept nogil:
-    """A term at a time. The layout makes the terms orthogonal, to each other and to all else."""
-    cdef Bundle* bundle = market.bundle
-    cdef Py_ssize_t n = bundle.brands, columns = bundle.columns, seasons = bundle.seasons
+    """Each seasonal term's coefficients, for all brands, from their normal full conditional.
+
+    A term at a time loses little, because the terms were made orthogonal to each other and to all
+    other columns. What is drawn is the step from the current value, whose linear term is the log
+    posterior's gradient there.
+    """
+    cdef Bundle* bundle = dynamics.bundle
+    cdef Py_ssize_t n = bundle.n_brands, columns = bundle.n_columns, seasons = bundle.n_seasons
     cdef Py_ssize_t season, column, i, j
+    cdef const lanes* precision = dynamics.precision
+    cdef const lanes* first_precision = dynamics.first_precision
     cdef const lanes* gram
-    cdef lanes* change = system + n * (n + 1)
+    cdef lanes* products = dynamics.products
+    cdef lanes* first_error = dynamics.first_week
+    cdef lanes* step = system + n * (n + 1)
     cdef lanes* row
-    cdef lanes first, pull
+    cdef lanes first_term, gradient
     cdef int failed = 0
-    leave_error(bundle.adjustment, market.products, n, columns)
-    leave_error(bundle.adjustment, market.first, n, 1)
+    subtract_correction(bundle.adjustment, products, n, columns)
+    subtract_correction(bundle.adjustment, first_error, n, 1)
     for season in range(seasons):
         column = columns - seasons + season
-        gram, first = bundle.gram + column * columns, bundle.first[column]
+        gram, first_term = bundle.gram + column * columns, bundle.first_week[column]
         for i in range(n):
             row = system + i * (n + 1)
-            pull = bundle.seasonal[i * seasons + season] * -chain.seasonal_prior
+            gradient = bundle.seasonal[i * seasons + season] * -chain.seasonal_precision
             for j in range(n):
-                row[j] = market.precision[i * n + j] * gram[column]
-                pull = pull + market.precision[i * n + j] * market.products[j * columns + column]
-            if chain.exact:
-                add_scaled_lanes(row, first * first, market.first_precision + i * n, n)
-                pull = pull + first * dot_lanes(market.first_precision + i * n, market.first, n)
-            row[i] = row[i] + chain.seasonal_prior
-            row[n] = pull
+                row[j] = precision[i * n + j] * gram[column]
+                gradient = gradient + precision[i * n + j] * products[j * columns + column]
+            if chain.uses_first_week:
+                add_scaled_lanes(row, first_term * first_term, first_precision + i * n, n)
+                gradient = gradient + first_term * dot_lanes(
+                    first_precision + i * n, first_error, n
+                )
+            row[i] = row[i] + chain.seasonal_precision
+            row[n] = gradient
         failed |= cholesky_and_solve(system, n, n + 1)
-        draw_from_solved(stream, system, n, n + 1, change)
+        draw_from_solved(stream, system, n, n + 1, step)
         for i in range(n):
             j = i * seasons + season
-            bundle.seasonal[j] = bundle.seasonal[j] + change[i]
-            market.first[i] = market.first[i] - change[i] * first
+            bundle.seasonal[j] = bundle.seasonal[j] + step[i]
+            first_error[i] = first_error[i] - step[i] * first_term
             add_scaled_lanes(
-                market.products + i * columns + column, -change[i], gram + column, seasons - season
+                products + i * columns + column, -step[i], gram + column, seasons - season
             )
     return failed
-
-
-cdef void find_weight(const Bundle* bundle, const lanes* precision, lanes* out) noexcept nogil:
-    """[I, adjustment]' precision [I, adjustment]: a long-run effect acts through the adjustment."""
-    cdef Py_ssize_t n = bundle.brands, i
-    for i in range(n):
-        copy_lanes(out + 2 * n * i, precision + i * n, n)
-    product(SET, out + n, 2 * n, plain(precision, n), bundle.adjustment, n, n, n, n)
-    product(SET, out + 2 * n * n, 2 * n, transposed(bundle.adjustment, n), out, 2 * n, n, 2 * n, n)

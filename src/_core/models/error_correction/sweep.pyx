@@ -1,13 +1,20 @@
-"""The sampler of the hierarchical error-correction model.
+"""The sampler of the hierarchical error-correction model (Horváth and Fok 2008).
+
+In each market, with one equation for each brand:
 
     change in log sales = seasonal terms + immediate effects * change in x
                           + adjustment * (last log sales - long-run effects * last x) + error
-    error ~ N(0, the market's covariance),  I + adjustment is stationary
-    a pair's elasticities ~ N(population' its terms, a covariance across instruments)
+    error ~ N(0, the market's error covariance),  I + adjustment is stationary
 
-x holds the log instruments and the controls. The last line is four regressions: own or cross, by
-immediate or long-run. All else has normal priors, and the covariances inverse Wisharts. A market's
-data enter as one matrix of cross-products, so a sweep's cost does not depend on the weeks.
+x holds every brand's predictors: its log instruments (prices), and then its controls. An effect
+belongs to a pair of brands: the victim, whose sales respond, and the attacker, whose x changes. The
+instruments' effects are elasticities, and have a second level:
+
+    a pair's elasticities ~ N(population coefficients * its terms, a covariance across instruments)
+
+That is four groups of regressions: own or cross pairs, by immediate or long-run effects. All other
+coefficients have normal priors, and the covariances have inverse Wishart ones. A market's data
+enter as one matrix of cross-products, so a sweep's cost does not depend on the number of weeks.
 """
 
 from libc.stdint cimport int32_t, int64_t
@@ -21,7 +28,7 @@ from linalg.lane_matrix cimport (
 from linalg.small_matrix cimport (
     clear, copy, draw_from_sums, draw_inverse_wishart_cholesky, multiply_cholesky, pack_lower,
 )
-from mcmc.blocks cimport Blocks, BundleStep, open_blocks, run_pass
+from mcmc.blocks cimport Blocks, open_blocks, run_pass
 from mcmc.chain cimport Family
 from mcmc.covariance cimport (
     Covariance, covariance_work, draw_covariance, draw_prior_scales, find_precision,
@@ -36,18 +43,28 @@ from simd.special cimport log_lanes
 
 include "mcmc/kernel.pxi"
 include "chain.pxi"
+include "residuals.pxi"
+include "stationarity.pxi"
 include "first_week.pxi"
+include "likelihood.pxi"
 include "dynamics.pxi"
+include "population.pxi"
 include "effects.pxi"
 include "covariances.pxi"
 include "kernel.pxi"
 
 
 cdef bint sweep(void* pointer) noexcept nogil:
+    """One iteration. Each `draw_x` is in x.pxi, and returns False if it meets a bad number."""
     cdef Chain* chain = <Chain*>pointer
-    settle(chain)
+    decide_on_first_week(chain)
     return (
-        draw_market_dynamics(chain)  # each one's error covariance, adjustment and seasons
-        and draw_population(chain)  # effects integrated out, and then those
+        # 1. Each market's error covariance, adjustment and seasonal terms, given its effects.
+        draw_dynamics(chain)
+        # 2. The population coefficients, with every market's effects integrated out.
+        and draw_population(chain)
+        # 3. Each market's immediate and long-run effects, given those coefficients.
+        and draw_effects(chain)
+        # 4. Each group's covariance across instruments, interweaving two parameterisations.
         and draw_covariances(chain)
     )

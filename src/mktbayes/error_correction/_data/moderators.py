@@ -1,4 +1,4 @@
-"""The traits of brands and markets in the paper's appendix B."""
+"""The traits of brands and markets in appendix B of Horváth and Fok (2008)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -34,7 +34,7 @@ def moderators(
     standardise: bool = True,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Horváth and Fok's moderators, from each market's complete weeks.
+    """Compute Horváth and Fok's moderators, from each market's complete weeks.
 
     Parameters
     ----------
@@ -57,11 +57,27 @@ def moderators(
 
     Returns
     -------
-    A row for each brand in each market, to be merged on those two keys. The market's traits are
-    `budget_share`, `concentration`, `price_dispersion`, `market_promo_frequency`,
-    `market_promo_depth`, `market_<control>_frequency` and the ratings. The brand's are `size`, its
-    mean share, and as ratios to the market's value `price_index`, `promo_frequency`, `promo_depth`
-    and `<control>_frequency`.
+    pandas.DataFrame
+        A row for each brand in each market, to be merged on those two key columns. The market's
+        traits are `budget_share`, `concentration`, `price_dispersion`, `market_promo_frequency`,
+        `market_promo_depth`, `market_<control>_frequency` and the ratings. The brand's are `size`
+        (its mean share) and, as ratios to the market's value, `price_index`, `promo_frequency`,
+        `promo_depth` and `<control>_frequency`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, _ = mb.error_correction.simulate(seed=1, categories=2, brands=2, weeks=100)
+    >>> keys = {"market": "category", "brand": "brand", "time": "week"}
+    >>> traits = mb.error_correction.moderators(
+    ...     data, sales="sales", regular="regular", promo="promo", standardise=False, **keys
+    ... )
+    >>> traits[["category", "brand", "size", "price_index"]].round(1)
+       category  brand  size  price_index
+    0         0      0   0.6          1.2
+    1         0      1   0.4          0.8
+    2         1      0   0.6          1.0
+    3         1      1   0.4          1.0
     """
     controls, ratings = column_list("controls", controls), column_list("ratings", ratings)
     named = {"market": market, "brand": brand, "time": time}
@@ -71,7 +87,7 @@ def moderators(
     check_between("threshold", threshold, 0, 1)
     _check_names([market, brand, *ratings], controls)
     scanner = open_scanner(data, (market, brand, time), read.values(), missing)
-    columns = [scanner.positive(name) for name in (sales, regular, promo)]
+    columns = [scanner.read_positive(name) for name in (sales, regular, promo)]
     if not (columns[2] < threshold).any():
         warn(
             f"{promo!r} is never under {threshold}, so no week is a promotion. It must be the "
@@ -79,7 +95,7 @@ def moderators(
             DataWarning,
         )
     shares = {name: _read_share(scanner, name) for name in controls}
-    judged = {name: read_numbers(scanner.table, name) for name in ratings}
+    rating_values = {name: read_numbers(scanner.table, name) for name in ratings}
     kept = scanner.table.kept[scanner.rows]
     remedy = "A rating describes the whole market."
     market_of = np.unique(scanner.market[kept], return_inverse=True)[1]
@@ -90,15 +106,16 @@ def moderators(
         if not len(grid.rows):
             raise DataError(
                 f"{market}={label} has no week with all of its brands: {brand}="
-                f"{grid.brands[grid.rarest]} is the rarest. Leave out one of them."
+                f"{grid.brands[grid.rarest_brand]} is the rarest. Leave out one of them."
             )
         units, price, index = (values[grid.rows] for values in columns)
         activity = {name: values[grid.rows] for name, values in shares.items()}
-        whole, own = _traits(units, price, index, activity, threshold)
+        market_traits, brand_traits = _traits(units, price, index, activity, threshold)
         of_markets.append(
-            whole | {name: values[grid.rows[0, 0]] for name, values in judged.items()}
+            market_traits
+            | {name: values[grid.rows[0, 0]] for name, values in rating_values.items()}
         )
-        of_brands.append(pd.DataFrame(own))
+        of_brands.append(pd.DataFrame(brand_traits))
     scanner.table.report_drops()
     markets, brands = pd.DataFrame(of_markets), pd.concat(of_brands, ignore_index=True)
     if truth_value("standardise", standardise):
@@ -114,6 +131,7 @@ def moderators(
 
 
 def _check_names(kept: list[str], controls: Sequence[str]) -> None:
+    """Refuses a column to be `kept` whose name the result already uses."""
     relative = ["promo_frequency", "promo_depth", *(f"{name}_frequency" for name in controls)]
     names = [*kept, "size", "price_index", "budget_share", "concentration", "price_dispersion"]
     names += [*relative, *(f"market_{name}" for name in relative)]
@@ -135,7 +153,7 @@ def _read_share(scanner: Scanner, name: str) -> Floats:
 def _traits(
     sales: Floats, regular: Floats, index: Floats, activity: dict[str, Floats], threshold: float
 ) -> tuple[dict[str, float], dict[str, Floats]]:
-    """The market's and its brands', from arrays of week x brand."""
+    """The market's traits and its brands', from arrays of week x brand."""
     share = (sales / sales.sum(axis=1, keepdims=True)).mean(axis=0)
     promoted = index < threshold
     cuts = -(np.log(index) * promoted).sum(axis=0)
@@ -151,8 +169,9 @@ def _traits(
         "price_dispersion": np.ptp(regular, axis=1).mean() / regular.mean(),
     }
     brands = {"size": share, "price_index": regular.mean(axis=0) / regular.mean()}
-    for name, (whole, own) in measures.items():
-        market[f"market_{name}"], brands[name] = whole, own / whole if whole else np.ones(len(own))
+    for name, (overall, by_brand) in measures.items():
+        market[f"market_{name}"] = overall
+        brands[name] = by_brand / overall if overall else np.ones(len(by_brand))
     return market, brands
 
 

@@ -1,4 +1,8 @@
-"""Formulas over ordered pairs of brands, with victim(), attacker() and gap()."""
+"""Formulas over ordered pairs of brands, with victim(), attacker() and gap().
+
+Each such call is replaced with the names of the columns that it makes. What remains is an ordinary
+formula, on a table with a row for each pair.
+"""
 
 import re
 from collections.abc import Iterator
@@ -14,12 +18,15 @@ from mktbayes.panel import Design, Table, Terms, unit_rows
 
 # Quoted text is matched too, so that a call's name or a bracket inside it is passed over.
 TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?<![\w.])(victim|attacker|gap)\s*\(|[()]")
+# An argument that is just a column, perhaps in backticks or in C(). It need not be numeric.
 COLUMN = re.compile(r"(C\(\s*)?(?:([^\W\d]\w*)|`([^`]+)`)(?(1)\s*\))")
 GAP_TERMS = ("distance", "above", "distance_above")
 
 
 @dataclass(frozen=True)
 class Call:
+    """One use of victim(), attacker() or gap() in a formula."""
+
     function: str
     argument: str
 
@@ -40,13 +47,13 @@ class Call:
         return Terms.parse(f"I({self.argument})", self.name)
 
     def evaluate(self, brands: Table, victim: Ints, attacker: Ints) -> Iterator[Any]:
-        """Its columns for the pairs, which are rows of `brands`."""
-        plain = COLUMN.fullmatch(self.argument)
-        if plain and self.function != "gap":
+        """The values of its `columns`, for each pair. `victim` and `attacker` index `brands`."""
+        bare_column = COLUMN.fullmatch(self.argument)
+        if bare_column and self.function != "gap":
             values = brands.take(
-                plain[2] or plain[3], victim if self.function == "victim" else attacker
+                bare_column[2] or bare_column[3], victim if self.function == "victim" else attacker
             )
-            yield values.astype("category") if plain[1] else values
+            yield values.astype("category") if bare_column[1] else values
             return
         trait = self.terms.without_intercept().response(brands, brands.rows)
         if self.function != "gap":
@@ -58,7 +65,7 @@ class Call:
 
 @dataclass(frozen=True)
 class PairTerms:
-    """A formula in which each call stands replaced by the columns that it makes."""
+    """A formula in which each call has been replaced with the columns that it makes."""
 
     terms: Terms
     calls: tuple[Call, ...]
@@ -67,7 +74,7 @@ class PairTerms:
     def parse(cls, text: str, argument: str) -> "PairTerms":
         if not isinstance(text, str):
             raise TypeError(f"{argument} must be a formula string, not {text!r}")
-        parts, calls, done, opening, depth = [], [], 0, None, 0
+        parts, calls, copied_to, opening, depth = [], [], 0, None, 0
         for token in TOKEN.finditer(text):
             if token[1] and opening:
                 raise ValueError(f"{argument}={text!r} has {token[1]}() inside {opening[1]}().")
@@ -76,18 +83,19 @@ class PairTerms:
             elif opening and not (depth := depth + (token[0] == "(") - (token[0] == ")")):
                 calls.append(Call(opening[1], text[opening.end() : token.start()].strip()))
                 columns = " + ".join(f"`{column}`" for column in calls[-1].columns)
-                parts += [text[done : opening.start()], f"({columns})"]
-                done, opening = token.end(), None
+                parts += [text[copied_to : opening.start()], f"({columns})"]
+                copied_to, opening = token.end(), None
         for call in calls:
             if not call.terms.variables:
                 raise ValueError(f"{call.name} in {argument}= must name a trait of the brands.")
-        terms = Terms.parse("".join([*parts, text[done:]]), argument)
+        terms = Terms.parse("".join([*parts, text[copied_to:]]), argument)
         return cls(terms, tuple(dict.fromkeys(calls)))
 
     @property
     def market_variables(self) -> list[str]:
-        made = {column for call in self.calls for column in call.columns}
-        return [name for name in self.terms.variables if name not in made]
+        """Those outside any call, which must be the same for all of a market's brands."""
+        generated = {column for call in self.calls for column in call.columns}
+        return [name for name in self.terms.variables if name not in generated]
 
     @property
     def variables(self) -> list[str]:
@@ -95,7 +103,7 @@ class PairTerms:
         return list(dict.fromkeys([*self.market_variables, *inner]))
 
     def table(self, brands: Table, victim: Ints, attacker: Ints) -> Table:
-        """A row for each pair. `brands` has one for each brand in a market, and those two keys."""
+        """A row for each pair. `brands` has a row for each series, keyed by market and brand."""
         market, rows = brands.keys[0], brands.rows
         unit_rows(
             brands,
@@ -118,21 +126,15 @@ class PairTerms:
     def design(self, brands: Table, victim: Ints, attacker: Ints) -> Design:
         pairs = self.table(brands, victim, attacker)
         design = self.terms.design(pairs, pairs.rows)
-        # Where a trait has two values, the product says nothing that "above" does not.
-        idle = {
+        # Where a trait has two values, the product is collinear with "above".
+        redundant = {
             call.columns[2]
             for call in self.calls
             if call.function == "gap" and len(set(pairs.columns[call.columns[0]]) - {0}) == 1
         }
-        kept = [j for j, term in enumerate(design.terms) if not term & idle]
+        kept = [j for j, term in enumerate(design.terms) if not term & redundant]
         names, terms = [design.names[j] for j in kept], [design.terms[j] for j in kept]
         return Design(design.values[:, kept], names, terms)
-
-
-def cross_pairs(brands: int) -> tuple[Ints, Ints]:
-    """Victims and attackers, by victim."""
-    victim, attacker = np.nonzero(~np.eye(brands, dtype=bool))
-    return victim, attacker
 
 
 def select_pairs(

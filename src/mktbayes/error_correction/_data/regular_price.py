@@ -11,7 +11,7 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.error_correction._data.scanner import open_scanner
 from mktbayes.panel import Missing
 
-SPIKE = 2
+SPIKE = 2  # a price above this multiple of the regular price may be an error
 
 
 def regular_price(
@@ -50,8 +50,25 @@ def regular_price(
 
     Returns
     -------
-    Columns `regular` and `promo`, whose product is the price, in the table's order and with its
-    index. Add them with `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
+    pandas.DataFrame
+        Columns `regular` and `promo`, whose product is the price, in the table's order and with its
+        index. Add them with `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
+
+    Examples
+    --------
+    A cut of one week is a promotion. A rise that lasts is a new regular price.
+
+    >>> import mktbayes as mb
+    >>> import pandas as pd
+    >>> prices = [2.0, 2.0, 1.5, 2.0, 2.0, 2.4, 2.4, 2.4]
+    >>> data = pd.DataFrame({"store": 1, "brand": "a", "week": range(8), "price": prices})
+    >>> split = mb.error_correction.regular_price(
+    ...     data, price="price", market="store", brand="brand", time="week", window=5
+    ... )
+    >>> split["regular"].tolist()
+    [2.0, 2.0, 2.0, 2.0, 2.0, 2.4, 2.4, 2.4]
+    >>> split["promo"].tolist()
+    [1.0, 1.0, 0.75, 1.0, 1.0, 1.0, 1.0, 1.0]
     """
     check_columns({"market": market, "brand": brand, "time": time, "price": price})
     if not whole_number("window", window, least=3) % 2:
@@ -59,11 +76,13 @@ def regular_price(
     if tolerance != 0:
         check_between("tolerance", tolerance, 0, 1)
     scanner = open_scanner(data, (market, brand, time), [price], missing)
-    shelf = scanner.positive(price)
+    shelf = scanner.read_positive(price)
     regular = np.full(len(shelf), np.nan)
-    for places in scanner.series()[1]:
-        rows = scanner.rows[places]
-        regular[rows] = _filter(shelf[rows], scanner.period[places], window // 2, tolerance)
+    for positions in scanner.series()[1]:
+        rows = scanner.rows[positions]
+        regular[rows] = _running_mode(
+            shelf[rows], scanner.period[positions], window // 2, tolerance
+        )
     scanner.table.report_drops()
     scanner.table.warn(
         np.flatnonzero(shelf > SPIKE * regular),
@@ -75,34 +94,39 @@ def regular_price(
     return pd.DataFrame({"regular": regular, "promo": shelf / regular}, scanner.table.index)
 
 
-def _filter(price: Floats, period: Ints, reach: int, tolerance: float) -> Floats:
+def _running_mode(price: Floats, period: Ints, half_width: int, tolerance: float) -> Floats:
+    """Steps 1 and 2 of `regular_price`, for one brand's prices in the order of time."""
     logs, margin = np.log(price), np.log1p(tolerance) + 1e-12
     weeks = np.arange(len(price))
-    near = weeks[:, None] + np.arange(-reach, reach + 1)
+    near = weeks[:, None] + np.arange(-half_width, half_width + 1)
     inside = (near >= 0) & (near < len(price))
     near = near.clip(0, len(price) - 1)
-    inside &= np.abs(period[near] - period[:, None]) <= reach
-    # Highest first, so that a tie goes to the highest. Places outside the window come last.
+    inside &= np.abs(period[near] - period[:, None]) <= half_width
+    # Highest first, so that a tie goes to the highest. Weeks outside the window come last.
     order = np.argsort(np.where(inside, -logs[near], np.inf), axis=1, kind="stable")
     near, inside = np.take_along_axis(near, order, 1), np.take_along_axis(inside, order, 1)
     around = logs[near]
     median = around[weeks, (inside.sum(axis=1) - 1) // 2]
-    alike, same = np.zeros((2, *near.shape))
-    for column, counts in zip(around.T, inside.T, strict=True):
-        distance = np.where(counts[:, None], np.abs(around - column[:, None]), np.inf)
-        alike += distance <= margin
-        same += distance <= 1e-12
-    score = np.where(inside & (around >= median[:, None]), alike + same / (2 * reach + 2), -1)
+    n_close, n_equal = np.zeros((2, *near.shape))
+    for column, is_inside in zip(around.T, inside.T, strict=True):
+        distance = np.where(is_inside[:, None], np.abs(around - column[:, None]), np.inf)
+        n_close += distance <= margin
+        n_equal += distance <= 1e-12
+    # Count the prices within the tolerance, and break ties by the count of identical ones.
+    score = np.where(
+        inside & (around >= median[:, None]), n_close + n_equal / (2 * half_width + 2), -1
+    )
     regular = price[near[weeks, score.argmax(axis=1)]]
 
+    # Move each change to the week that lets the old and the new price match the most weeks.
     changes = 1 + np.flatnonzero(np.abs(np.diff(np.log(regular))) > margin)
     start = 0
     for change, end in pairwise([*changes, len(price)]):
         old, new = regular[change - 1], regular[change]
-        low, high = max(start, change - reach), min(end, change + reach)
+        low, high = max(start, change - half_width), min(end, change + half_width)
         is_old, is_new = (np.abs(logs[low:high] - np.log(x)) <= margin for x in (old, new))
         gain = np.append(0, np.cumsum(1 * is_old - is_new))
-        # Of equal places the last, so that a new price starts in the week that it is first seen.
+        # A tie goes to the latest week, so that a new price starts when it is first observed.
         start = low + int(np.flatnonzero(gain == gain.max())[-1])
         regular[change:start], regular[start:change] = old, new
     return np.asarray(regular)

@@ -24,32 +24,41 @@ from mktbayes.panel import (
 
 
 class Grid(NamedTuple):
-    """One market's complete weeks."""
+    """One market's complete weeks: those in which all of its brands have a usable row."""
 
     brands: pd.Index
-    periods: Ints
-    rows: Ints  # week x brand
+    periods: Ints  # week: its number in the calendar
+    rows: Ints  # week x brand: rows of the table
     span: int  # periods from the market's first row to its last, complete or not
-    weeks_of_brand: Ints
+    weeks_of_brand: Ints  # brand: how many usable rows it has
 
     @property
-    def steps(self) -> Ints:
-        """The weeks that directly follow another."""
+    def transition_ends(self) -> Ints:
+        """The weeks that directly follow another. Each ends one transition of the likelihood."""
         return 1 + np.flatnonzero(np.diff(self.periods) == 1)
 
     @property
-    def rarest(self) -> int:
+    def rarest_brand(self) -> int:
+        """The position of the brand with the fewest usable weeks."""
         return int(self.weeks_of_brand.argmin())
 
     @property
-    def uneven(self) -> bool:
+    def is_unbalanced(self) -> bool:
         return bool(np.ptp(self.weeks_of_brand))
+
+
+def complete_rows(grids: list[Grid]) -> Ints:
+    """The table's rows in complete weeks, by market, week and brand."""
+    return np.concatenate([grid.rows.ravel() for grid in grids])
 
 
 class Scanner:
     """A table whose keys are the market, the brand and the week, in that order.
 
     The keys are read first, so that a brand or a week whose rows are then dropped leaves a gap.
+
+    `rows` lists the table's rows by market, week and brand. `market`, `period` and `brand` are
+    their codes, and `markets` and `brands` are the labels of those codes.
     """
 
     def __init__(self, table: Table, calendar: Calendar | None = None) -> None:
@@ -66,8 +75,11 @@ class Scanner:
         self.rows, self.period = rows[order], period[order]
         self.market, self.brand = markets.codes[order], brands.codes[order]
 
-    def positive(self, name: str) -> Floats:
-        """A column that will be logged, for every row of the table. One where a row is dropped."""
+    def read_positive(self, name: str) -> Floats:
+        """A column that will be logged, for every row of the table.
+
+        A value that is not positive is refused, or its row is dropped and it reads as one.
+        """
         values = read_numbers(self.table, name)
         self.table.drop(
             np.flatnonzero(values <= 0),
@@ -77,7 +89,7 @@ class Scanner:
         return np.where(values > 0, values, 1.0)
 
     def grids(self) -> list[Grid]:
-        """By market, from the rows that are kept now."""
+        """Each market's complete weeks, among the rows that have not been dropped so far."""
         edges = np.searchsorted(self.market, np.arange(len(self.markets) + 1))
         return [self._grid(slice(*ends)) for ends in pairwise(edges)]
 
@@ -95,7 +107,7 @@ class Scanner:
         )
 
     def series(self) -> tuple[pd.DataFrame, list[Ints]]:
-        """Each brand in each market: its keys, and its kept rows' places in `rows`, by time."""
+        """For each brand in each market: its keys, and its usable weeks as positions in `rows`."""
         kept = np.flatnonzero(self.table.kept[self.rows])
         kept = kept[np.lexsort([self.brand[kept], self.market[kept]])]
         first = np.flatnonzero(
@@ -109,7 +121,7 @@ class Scanner:
 
     def weekly_design(self, terms: Terms, grids: list[Grid], like: Design | None = None) -> Design:
         """Terms that a market's brands share, with a row for each complete week, by market."""
-        rows = np.concatenate([grid.rows.ravel() for grid in grids])
+        rows = complete_rows(grids)
         sizes = np.concatenate([np.full(len(grid.rows), len(grid.brands)) for grid in grids])
         first = unit_rows(
             self.table,

@@ -17,14 +17,16 @@ class Specification:
     exog: Terms
     own: Terms
     cross: PairTerms
-    exact: bool
+    exact: bool  # whether the likelihood includes each market's first week
 
     @property
     def traits(self) -> list[str]:
+        """The columns that the second level reads."""
         return list(dict.fromkeys([*self.own.variables, *self.cross.variables]))
 
     @property
-    def plan_columns(self) -> list[str]:
+    def predictor_columns(self) -> list[str]:
+        """The columns that a prediction needs, besides the keys."""
         return [*self.instruments, *self.controls, *self.exog.variables]
 
 
@@ -53,9 +55,9 @@ def specify(
             f"own= has {own_terms.calls[0].name}, but an own effect concerns one brand. Name the "
             "trait by itself."
         )
-    seasons = Terms.parse("1" if exog is None else exog, "exog")
+    exog_terms = Terms.parse("1" if exog is None else exog, "exog")
     for name in (sales, *instruments, *controls):
-        if name in seasons.variables:
+        if name in exog_terms.variables:
             raise ValueError(f"exog= uses {name!r}, which the model has already.")
     return Specification(
         keys=(market, brand, time),
@@ -63,7 +65,7 @@ def specify(
         instruments=instruments,
         controls=controls,
         cross_controls=truth_value("cross_controls", cross_controls),
-        exog=seasons,
+        exog=exog_terms,
         own=own_terms.terms,
         cross=PairTerms.parse("1" if cross is None else cross, "cross"),
         exact=initial == "exact",

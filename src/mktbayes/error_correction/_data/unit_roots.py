@@ -53,9 +53,24 @@ def unit_roots(
 
     Returns
     -------
-    A row for each brand in each market: the keys, the `weeks` in the test's regression, the t
-    `statistic`, its `p_value` under a unit root, and `stationary`, which is whether that is at most
-    0.05. A series that is too short or never varies has no statistic, and does not pass.
+    pandas.DataFrame
+        A row for each brand in each market. The columns are the keys, the `weeks` in the test's
+        regression, the t `statistic`, its `p_value` under a unit root, and `stationary`, which is
+        whether that is at most 0.05. A series that is too short or never varies has no statistic,
+        and does not pass.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, _ = mb.error_correction.simulate(seed=1, categories=1, brands=2, weeks=200)
+    >>> keys = {"market": "category", "brand": "brand", "time": "week"}
+    >>> tests = mb.error_correction.unit_roots(
+    ...     data, sales="sales", instruments=["promo", "regular"], **keys
+    ... )
+    >>> tests[["category", "brand", "weeks", "stationary"]]
+       category  brand  weeks  stationary
+    0         0      0    197        True
+    1         0      1    197        True
     """
     instruments = column_list("instruments", instruments)
     named = {"market": market, "brand": brand, "time": time, "sales": sales}
@@ -66,19 +81,19 @@ def unit_roots(
     columns = [sales, *instruments, *terms.variables]
     scanner = open_scanner(data, (market, brand, time), columns, missing)
     table = scanner.table
-    logs = np.log(np.column_stack([scanner.positive(name) for name in (sales, *instruments)]))
+    logs = np.log(np.column_stack([scanner.read_positive(name) for name in (sales, *instruments)]))
     terms.screen(table, table.rows)
     keys, series = scanner.series()
-    seasons = terms.design(table, scanner.rows[np.concatenate(series)]).values
+    exog_values = terms.design(table, scanner.rows[np.concatenate(series)]).values
     table.report_drops()
 
     results = []
-    for places, own in zip(
-        series, np.split(seasons, np.cumsum([len(s) for s in series])[:-1]), strict=True
+    for positions, series_exog in zip(
+        series, np.split(exog_values, np.cumsum([len(s) for s in series])[:-1]), strict=True
     ):
-        values, period = logs[scanner.rows[places]], scanner.period[places]
-        terms_of = np.hstack([own, values[:, 1:]])
-        test = unit_root_test(values[:, 0], terms_of, period, lags, simulations, seed)
+        values, period = logs[scanner.rows[positions]], scanner.period[positions]
+        regressors = np.hstack([series_exog, values[:, 1:]])
+        test = unit_root_test(values[:, 0], regressors, period, lags, simulations, seed)
         results.append((*test, test.p_value <= 0.05))
     names = ["weeks", "statistic", "p_value", "stationary"]
     return pd.concat([keys, pd.DataFrame(results, columns=names)], axis=1)

@@ -1,1 +1,1 @@
-"""What is worked out from a fit."""
+"""What is computed from a fit: tables, responses, predictions and diagnostics."""

@@ -1,4 +1,4 @@
-"""The paper's tables, and other summaries of the elasticities."""
+"""The tables of Horváth and Fok (2008), and other summaries of the elasticities."""
 
 from collections.abc import Mapping, Sequence
 
@@ -25,7 +25,7 @@ def is_own(units: xr.Dataset) -> Bools:
 def effects(
     units: xr.Dataset, means: xr.Dataset, sds: xr.Dataset, controls: bool, prob: float
 ) -> pd.DataFrame:
-    """Without kept draws the intervals are missing, and the rest stands."""
+    """The elasticities, or the `controls`' effects. Without unit draws the intervals are NaN."""
     prefix, dim = ("control_", "control") if controls else ("", "instrument")
     keys = pair_keys(units).assign(own=is_own(units))
     if "series" in units[f"{prefix}immediate"].dims:
@@ -49,15 +49,17 @@ def effects(
 
 
 def sign_counts(units: xr.Dataset, means: xr.Dataset, chosen: Bools, prob: float) -> pd.DataFrame:
-    def three(effects: xr.Dataset) -> dict[str, xr.DataArray]:
+    def with_difference(effects: xr.Dataset) -> dict[str, xr.DataArray]:
         immediate, long_run = (effects[horizon].isel(pair=chosen) for horizon in HORIZONS)
         return {"immediate": immediate, "long_run": long_run, "difference": long_run - immediate}
 
     rows: dict[tuple[str, str], Ints] = {}
-    for (name, draws), mean in zip(three(units).items(), three(means).values(), strict=True):
+    for (name, draws), mean in zip(
+        with_difference(units).items(), with_difference(means).values(), strict=True
+    ):
         low, high = hdis(flat(draws), prob)
-        kind = np.select([high < 0, low > 0, mean.to_numpy() < 0], [0, 3, 1], 2)
-        rows |= {(name, sign): (kind == at).sum(axis=1) for at, sign in enumerate(SIGNS)}
+        sign_code = np.select([high < 0, low > 0, mean.to_numpy() < 0], [0, 3, 1], 2)
+        rows |= {(name, sign): (sign_code == code).sum(axis=1) for code, sign in enumerate(SIGNS)}
     index = pd.MultiIndex.from_tuples(rows, names=["effect", "sign"])
     return pd.DataFrame(list(rows.values()), index, units.get_index("instrument"))
 
@@ -79,14 +81,16 @@ def contrast(
 ) -> pd.DataFrame:
     known = list(posterior.get_index(f"{level}_term"))
     listed = [terms] if isinstance(terms, str) else terms
-    pairs = list(listed.items()) if isinstance(listed, Mapping) else [(t, 1) for t in listed]
-    if not pairs:
+    weighted_terms = (
+        list(listed.items()) if isinstance(listed, Mapping) else [(t, 1) for t in listed]
+    )
+    if not weighted_terms:
         raise ValueError("terms is empty")
     weights = np.zeros(len(known))
-    for term, weight in pairs:
+    for term, weight in weighted_terms:
         if term not in known:
-            own = term in posterior.get_index("own_term")
-            remedy = 'Pass level="own".' if own else suggest(str(term), known)
+            is_own_term = term in posterior.get_index("own_term")
+            remedy = 'Pass level="own".' if is_own_term else suggest(str(term), known)
             raise ValueError(f"{level}= has no term {term!r}. {remedy}")
         check_between(f"the weight of {term!r}", weight, -np.inf)
         weights[known.index(term)] += weight
@@ -106,7 +110,7 @@ def describe(draws: Floats, prob: float) -> dict[str, Floats]:
 def responses(
     lasting: Floats, brands: pd.Index, attackers: Sequence[int], one_week: bool, prob: float
 ) -> pd.DataFrame:
-    """From the response to a lasting change: draw x week x victim x attacker."""
+    """Summarises `lasting`, the response to a lasting change: draw x week x victim x attacker."""
     # By attacker, victim and week. A one-week change is a lasting one, undone a week later.
     lasting = lasting[..., attackers].transpose(0, 3, 2, 1)
     response = np.diff(lasting, axis=-1, prepend=0) if one_week else lasting

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from mktbayes._utils.types import Bools, Floats, Ints
-from mktbayes.error_correction._data.observations import Observations
+from mktbayes.error_correction._data.observations import Observations, pair_series
 from mktbayes.error_correction._data.specification import Specification
-from mktbayes.error_correction._sampler.layout import Mix
+from mktbayes.error_correction._sampler.layout import PredictorCounts
 from mktbayes.panel import INTERCEPT, Scaling
 from mktbayes.results import DRAW, Variables, symmetric, unpack_lower
 
@@ -20,112 +20,123 @@ HORIZONS = ("immediate", "long_run")
 @dataclass(frozen=True)
 class ErrorCorrectionLabeller:
     spec: Specification
-    seen: Observations
-    mix: Mix
-    spread: Floats  # of each variable of the mix; one for the instruments
+    observations: Observations
+    predictors: PredictorCounts
+    scales: Floats  # predictor: what it was divided by, which is one for an instrument
     term_scalings: dict[str, Scaling]  # own and perhaps cross, with the constant first
-    moves: Bools  # horizon x variable x series
+    varies: Bools  # (change, lag) x predictor x series: see `CrossProducts.varies`
 
     @cached_property
-    def pairs(self) -> tuple[Ints, Ints]:
-        """Each pair's victim and attacker, as series. A market's pairs are its matrix, by rows."""
-        sizes = self.seen.sizes
-        firsts = np.cumsum(sizes) - sizes
-        parts = [
-            first + np.indices((n, n)).reshape(2, -1)
-            for n, first in zip(sizes, firsts, strict=True)
-        ]
-        victim, attacker = np.concatenate(parts, axis=1)
-        return victim, attacker
+    def _positions(self) -> dict[str, Ints]:
+        """Where `report_units` in kernel.pxi writes each entry of the markets' parameters.
 
-    @cached_property
-    def _places(self) -> dict[str, Ints]:
-        """Where the kernel writes each entry of each of the units' variables."""
-        mix, n_exog, start = self.mix, 1 + len(self.seen.exog.names), 0
-        parts: dict[str, list[Any]] = {name: [] for name in ("effects", "rest", "exog", "refused")}
-        listed = {brands: mix.effects(brands) for brands in set(self.seen.sizes)}
-        for brands in self.seen.sizes:
-            effects = np.full((2, mix.instruments + mix.controls, brands, brands), -1)
-            effects[listed[brands]] = start + np.arange(len(listed[brands].victim))
-            start += len(listed[brands].victim)
+        "effects" is horizon x predictor x pair, with -1 for an effect that the model lacks.
+        """
+        predictors, n_exog, start = self.predictors, 1 + len(self.observations.exog.names), 0
+        parts: dict[str, list[Any]] = {
+            name: [] for name in ("effects", "matrices", "exog", "refused")
+        }
+        effects_of_size = {
+            brands: predictors.effects(brands) for brands in set(self.observations.n_brands)
+        }
+        for brands in self.observations.n_brands:
+            effects = np.full((2, predictors.instruments + predictors.controls, brands, brands), -1)
+            effects[effects_of_size[brands]] = start + np.arange(
+                len(effects_of_size[brands].victim)
+            )
+            start += len(effects_of_size[brands].victim)
             parts["effects"].append(effects.reshape(*effects.shape[:2], -1))
             for name, shape in [
-                ("rest", (2, brands**2)),
+                ("matrices", (2, brands**2)),  # the adjustment and the error covariance
                 ("exog", (brands, n_exog)),
                 ("refused", (2, 1)),
             ]:
-                places = start + np.arange(np.prod(shape)).reshape(shape)
-                parts[name].append(places.T if name == "exog" else places)
-                start += places.size
-        return {name: np.concatenate(own, axis=-1) for name, own in parts.items()}
+                positions = start + np.arange(np.prod(shape)).reshape(shape)
+                parts[name].append(positions.T if name == "exog" else positions)
+                start += positions.size
+        return {name: np.concatenate(by_market, axis=-1) for name, by_market in parts.items()}
 
     @property
     def unit_scaling(self) -> Scaling:
-        effects, spread = self._places["effects"], np.ones(self._places["refused"].max() + 1)
-        factor = np.broadcast_to(1 / self.spread[:, None], effects.shape)
+        """Converts the controls' effects back to the user's units."""
+        effects, spread = self._positions["effects"], np.ones(self._positions["refused"].max() + 1)
+        factor = np.broadcast_to(1 / self.scales[:, None], effects.shape)
         spread[effects[effects >= 0]] = factor[effects >= 0]
         return Scaling(np.zeros_like(spread), spread)
 
     def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
-        places, prices = self._places, self.mix.instruments
-        victim, attacker = self.pairs
+        positions, n_instruments = self._positions, self.predictors.instruments
+        victim, attacker = pair_series(self.observations.n_brands)
         # A control has own effects alone, unless the model has its cross effects too.
-        control_dim = "pair" if self.mix.cross_controls else "series"
-        chosen = np.flatnonzero((victim == attacker) | self.mix.cross_controls)
+        control_dim = "pair" if self.predictors.cross_controls else "series"
+        control_pairs = np.flatnonzero((victim == attacker) | self.predictors.cross_controls)
         layout: dict[str, tuple[tuple[str, ...], Ints]] = {}
-        for horizon, effects in zip(HORIZONS, places["effects"], strict=True):
-            layout[horizon] = ("instrument", "pair"), effects[:prices]
-        for horizon, effects in zip(HORIZONS, places["effects"], strict=True):
-            if self.mix.controls:
-                layout[f"control_{horizon}"] = ("control", control_dim), effects[prices:, chosen]
+        for horizon, effects in zip(HORIZONS, positions["effects"], strict=True):
+            layout[horizon] = ("instrument", "pair"), effects[:n_instruments]
+        for horizon, effects in zip(HORIZONS, positions["effects"], strict=True):
+            if self.predictors.controls:
+                layout[f"control_{horizon}"] = (
+                    ("control", control_dim),
+                    effects[n_instruments:, control_pairs],
+                )
         layout |= {
-            "adjustment": (("pair",), places["rest"][0]),
-            "error_cov": (("pair",), places["rest"][1]),
-            "exog": (("exog_term", "series"), places["exog"]),
-            "refused": (("proposal", "refusing"), places["refused"]),
+            "adjustment": (("pair",), positions["matrices"][0]),
+            "error_cov": (("pair",), positions["matrices"][1]),
+            "exog": (("exog_term", "series"), positions["exog"]),
+            "refused": (("proposal", "refusing"), positions["refused"]),
         }
         variables = {
-            name: ((*dims, *own), values.take(at, -1)) for name, (own, at) in layout.items()
+            name: ((*dims, *extra_dims), values.take(at, -1))
+            for name, (extra_dims, at) in layout.items()
         }
-        market, brand = (self.seen.traits[key].to_numpy() for key in self.spec.keys[:2])
-        moves = self.moves[0] & self.moves[1]
+        market, brand = (self.observations.traits[key].to_numpy() for key in self.spec.keys[:2])
+        identified = self.varies[0] & self.varies[1]
         coords: dict[str, Any] = {
             "instrument": list(self.spec.instruments),
-            "exog_term": [INTERCEPT, *self.seen.exog.names],
+            "exog_term": [INTERCEPT, *self.observations.exog.names],
             "pair": np.arange(len(victim)),
             "market": ("pair", market[victim]),
             "victim": ("pair", brand[victim]),
             "attacker": ("pair", brand[attacker]),
-            "identified": (("instrument", "pair"), moves[:prices, attacker]),
+            "identified": (("instrument", "pair"), identified[:n_instruments, attacker]),
             "series": np.arange(len(market)),
             "series_market": ("series", market),
             "series_brand": ("series", brand),
         }
-        if self.mix.controls:
+        if self.predictors.controls:
             coords["control"] = list(self.spec.controls)
             coords["control_identified"] = (
                 ("control", control_dim),
-                moves[prices:, attacker[chosen]],
+                identified[n_instruments:, attacker[control_pairs]],
             )
         return xr.Dataset(variables, coords)
 
     def label_population(self, draws: Floats) -> xr.Dataset:
-        prices, variables, covariances = self.mix.instruments, Variables(), Variables()
+        n_instruments, variables, covariances = (
+            self.predictors.instruments,
+            Variables(),
+            Variables(),
+        )
         coords: dict[str, Any] = {
             dim: list(self.spec.instruments) for dim in ("instrument", "instrument_2")
         }
-        n_coef = 2 * prices * sum(len(scaling.centre) for scaling in self.term_scalings.values())
+        n_coef = (
+            2 * n_instruments * sum(len(scaling.centre) for scaling in self.term_scalings.values())
+        )
         packed = iter(np.split(draws[..., n_coef:], 2 * len(self.term_scalings), axis=-1))
         first = 0
         for level, (centre, spread) in self.term_scalings.items():
-            coords[f"{level}_term"] = [INTERCEPT, *getattr(self.seen, level).names]
+            coords[f"{level}_term"] = [INTERCEPT, *getattr(self.observations, level).names]
             for horizon in HORIZONS:
-                coef = draws[..., first : first + prices * len(centre)]
-                coef = coef.reshape(*draws.shape[:2], prices, len(centre)) / spread
+                coef = draws[..., first : first + n_instruments * len(centre)]
+                coef = coef.reshape(*draws.shape[:2], n_instruments, len(centre)) / spread
+                # The terms were standardised, which also moved the intercept.
                 coef[..., 0] -= coef @ centre
-                first += prices * len(centre)
+                first += n_instruments * len(centre)
                 name = f"{level}_{horizon}"
                 variables[name] = (*DRAW, "instrument", f"{level}_term"), coef
-                cov = unpack_lower(next(packed), prices)
+                cov = unpack_lower(next(packed), n_instruments)
                 covariances[f"{name}_cov"] = symmetric("instrument", cov, "covariance")
-        return xr.Dataset(variables | covariances, coords, {"period": self.seen.calendar.period})
+        return xr.Dataset(
+            variables | covariances, coords, {"period": self.observations.calendar.period}
+        )

@@ -1,7 +1,8 @@
-"""The data as the kernel reads them.
+"""The data as the kernel reads them. _core/models/error_correction/chain.pxi has each array's use.
 
-Markets with equally many brands form *bundles* of four, one to a lane. A spare lane repeats a
-market, with no terms, and counts for nothing. Bundles form *blocks*, each with its own stream.
+Markets with equally many brands form bundles of four, one to a lane. A spare lane is padding: it
+repeats a market, so that its arithmetic stays finite, but has zero second-level terms and adds
+nothing to any sum. Bundles form blocks, each with its own random stream.
 """
 
 from dataclasses import dataclass
@@ -12,39 +13,41 @@ import numpy as np
 
 from mktbayes._core import LANES
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.error_correction._data.pairs import cross_pairs
-from mktbayes.error_correction._sampler.moments import Moments
+from mktbayes.error_correction._sampler.cross_products import CrossProducts
 from mktbayes.sampling import find_blocks, starts
 
-OPERATIONS_A_STEP = 1000  # for `find_blocks`, which counts in steps over rows
+OPERATIONS_PER_STEP = 1000  # converts arithmetic to the unit of cost that `find_blocks` expects
 
 
 class Effects(NamedTuple):
     """A market's effects in the kernel's order: own, cross and then the controls'."""
 
     horizon: Ints  # 0 for immediate, 1 for long-run
-    variable: Ints  # of the mix
+    predictor: Ints
     victim: Ints
     attacker: Ints
 
 
-class Mix(NamedTuple):
+class PredictorCounts(NamedTuple):
+    """How many instruments and controls a brand has, and whether controls have cross effects."""
+
     instruments: int
     controls: int
     cross_controls: bool
 
     @cache  # noqa: B019  (a few small tuples)
-    def effects(self, brands: int) -> Effects:
-        own, cross = (np.arange(brands), np.arange(brands)), cross_pairs(brands)
-        prices = range(self.instruments)
+    def effects(self, n_brands: int) -> Effects:
+        """The effects of a market with this many brands."""
+        own, cross = np.diag_indices(n_brands), np.nonzero(~np.eye(n_brands, dtype=bool))
+        instruments = range(self.instruments)
         controls = range(self.instruments, self.instruments + self.controls)
-        parts = [(own, prices), (cross, prices), (own, controls)]
+        parts = [(own, instruments), (cross, instruments), (own, controls)]
         parts += [(cross, controls)] * self.cross_controls
         listed = [
-            (horizon, variable, victim, attacker)
-            for pairs, variables in parts
+            (horizon, predictor, victim, attacker)
+            for pairs, predictors in parts
             for horizon in (0, 1)
-            for variable in variables
+            for predictor in predictors
             for victim, attacker in zip(*pairs, strict=True)
         ]
         return Effects(*np.array(listed).T)
@@ -52,17 +55,17 @@ class Mix(NamedTuple):
 
 @dataclass(frozen=True)
 class Bundle:
-    """Each array but the first two has the lanes as its last axis."""
+    """Four markets. Each array but the first two has the lanes as a further, last axis."""
 
-    row_of: Ints
-    column_of: Ints
-    seasons: int
+    row_of: Ints  # effect
+    column_of: Ints  # effect
+    n_seasons: int
     market_at: Ints  # -1 in a spare lane
-    transitions: Floats
-    gram: Floats
-    first: Floats
-    to_exog: Floats
-    error_scale: Floats
+    n_transitions: Floats
+    gram: Floats  # column x column
+    first_week: Floats  # column
+    to_exog: Floats  # column x exog term
+    error_scale: Floats  # brand
     own_terms: Floats  # brand x term
     cross_terms: Floats  # pair x term
 
@@ -71,59 +74,67 @@ class Bundle:
 class Layout:
     bundles: list[Bundle]
     first_bundle: Ints  # of each block
-    first_value: Ints  # of each market, among the units' values
+    first_value: Ints  # of each market, in a reported draw of the units' parameters
     n_terms: tuple[int, int]  # own and cross
-    n_pairs: tuple[int, int]
+    n_pairs: tuple[int, int]  # own and cross
 
 
 def lay_out(
-    moments: list[Moments], mix: Mix, own: Floats, cross: Floats, error_scale: float
+    cross_products: list[CrossProducts],
+    predictors: PredictorCounts,
+    own_terms: Floats,
+    cross_terms: Floats,
+    error_scale: float,
 ) -> Layout:
-    """`own` and `cross` have a row for each pair, by market."""
-    sizes = np.array([len(market.error_variance) for market in moments])
-    own_of = np.split(own, np.cumsum(sizes)[:-1])
-    cross_of = np.split(cross, np.cumsum(sizes * (sizes - 1))[:-1])
-    bundles, counts = [], np.zeros(len(sizes), dtype=np.int64)
-    for brands in np.unique(sizes)[::-1]:
-        effects, markets = mix.effects(brands), np.flatnonzero(sizes == brands)
-        block = 2 + effects.horizon * (mix.instruments + mix.controls) + effects.variable
-        n_exog = moments[0].to_exog.shape[1]
-        counts[markets] = len(block) + brands * (2 * brands + n_exog) + 2
+    """`own_terms` and `cross_terms` are the second level's designs: pair x term, by market."""
+    n_brands = np.array([len(market.error_variance) for market in cross_products])
+    own_of = np.split(own_terms, np.cumsum(n_brands)[:-1])
+    cross_of = np.split(cross_terms, np.cumsum(n_brands * (n_brands - 1))[:-1])
+    n_predictors = predictors.instruments + predictors.controls
+    bundles, n_values = [], np.zeros(len(n_brands), dtype=np.int64)
+    for brands in np.unique(n_brands)[::-1]:
+        effects, markets = predictors.effects(brands), np.flatnonzero(n_brands == brands)
+        # Columns come in sets of one for each brand. The first two sets are the sales'.
+        column_set = 2 + effects.horizon * n_predictors + effects.predictor
+        n_exog = cross_products[0].to_exog.shape[1]
+        # Effects, adjustment, error covariance, exog coefficients and two rejection indicators.
+        n_values[markets] = len(column_set) + brands * (2 * brands + n_exog) + 2
         for first in range(0, len(markets), LANES):
-            real = markets[first : first + LANES]
-            at, present = np.resize(real, LANES), np.arange(LANES) < len(real)
-            parts = [moments[market] for market in at]
+            members = markets[first : first + LANES]
+            lane_markets, present = np.resize(members, LANES), np.arange(LANES) < len(members)
+            parts = [cross_products[market] for market in lane_markets]
             bundles.append(
                 Bundle(
                     row_of=(effects.horizon * brands + effects.victim).astype(np.int32),
-                    column_of=(block * brands + effects.attacker).astype(np.int32),
-                    seasons=max(part.seasons for part in parts),
-                    market_at=np.where(present, at, -1),
-                    transitions=np.array([part.transitions for part in parts], dtype=float),
-                    gram=_by_lane([part.gram for part in parts]),
-                    first=_by_lane([part.first for part in parts]),
-                    to_exog=_by_lane([part.to_exog for part in parts]),
-                    error_scale=error_scale * _by_lane([part.error_variance for part in parts]),
-                    own_terms=present * _by_lane([own_of[market] for market in at]),
-                    cross_terms=present * _by_lane([cross_of[market] for market in at]),
+                    column_of=(column_set * brands + effects.attacker).astype(np.int32),
+                    n_seasons=max(part.n_seasons for part in parts),
+                    market_at=np.where(present, lane_markets, -1),
+                    n_transitions=np.array([part.n_transitions for part in parts], dtype=float),
+                    gram=_stack_lanes([part.gram for part in parts]),
+                    first_week=_stack_lanes([part.first_week for part in parts]),
+                    to_exog=_stack_lanes([part.to_exog for part in parts]),
+                    error_scale=error_scale * _stack_lanes([part.error_variance for part in parts]),
+                    own_terms=present * _stack_lanes([own_of[m] for m in lane_markets]),
+                    cross_terms=present * _stack_lanes([cross_of[m] for m in lane_markets]),
                 )
             )
-    n_population = 2 * mix.instruments * (own.shape[1] + cross.shape[1])
+    n_population = 2 * predictors.instruments * (own_terms.shape[1] + cross_terms.shape[1])
+    # A bundle's cost is mostly that of integrating out its effects.
     costs = [
-        10 + len(b.row_of) * (len(b.row_of) + n_population) ** 2 // OPERATIONS_A_STEP
+        10 + len(b.row_of) * (len(b.row_of) + n_population) ** 2 // OPERATIONS_PER_STEP
         for b in bundles
     ]
     return Layout(
         bundles=bundles,
         first_bundle=find_blocks(starts(costs), n_population),
-        first_value=starts(counts),
-        n_terms=(own.shape[1], cross.shape[1]),
-        n_pairs=(len(own), len(cross)),
+        first_value=starts(n_values),
+        n_terms=(own_terms.shape[1], cross_terms.shape[1]),
+        n_pairs=(len(own_terms), len(cross_terms)),
     )
 
 
-def _by_lane(arrays: list[Floats]) -> Floats:
-    """Padded with zeros to one shape: a seasonal term that is zero throughout changes nothing."""
+def _stack_lanes(arrays: list[Floats]) -> Floats:
+    """Pads with zeros to one shape. A seasonal term that is zero throughout changes nothing."""
     out = np.zeros((*np.max([array.shape for array in arrays], axis=0), LANES))
     for lane, array in enumerate(arrays):
         out[..., lane][tuple(slice(0, size) for size in array.shape)] = array

@@ -1,4 +1,4 @@
-"""The model as the chain engine sees it: priors as arrays, first states, and the kernel."""
+"""The model as the chain engine sees it: priors as arrays, starting values, and the kernel."""
 
 from dataclasses import dataclass
 
@@ -19,28 +19,29 @@ from mktbayes.sampling import (
 )
 
 TYPICAL_SD = 0.3  # of elasticities about their mean
-SETTLING_SWEEPS = 20
+CONDITIONAL_SWEEPS = 20  # a chain's first sweeps leave out the first week: see first_week.pxi
 
 
 @dataclass(frozen=True)
 class ErrorCorrectionSampler:
     layout: Layout
     markets: pd.Index
-    instruments: int
+    n_instruments: int
     priors: Priors
-    exact: bool
+    exact: bool  # whether the likelihood includes each market's first week
 
     @property
     def between_prior(self) -> CovariancePrior:
-        return covariance_prior(self.priors.between_cov, self.instruments)
+        return covariance_prior(self.priors.between_cov, self.n_instruments)
 
     @property
-    def groups(self) -> int:
+    def n_groups(self) -> int:
+        """The second level's: immediate and long-run, of own pairs and of any cross pairs."""
         return 4 if self.layout.n_pairs[1] else 2
 
     @property
     def n_coef(self) -> int:
-        return 2 * self.instruments * sum(self.layout.n_terms)
+        return 2 * self.n_instruments * sum(self.layout.n_terms)
 
     @property
     def n_streams(self) -> int:
@@ -48,17 +49,18 @@ class ErrorCorrectionSampler:
 
     @property
     def n_population_values(self) -> int:
-        return self.n_coef + self.groups * triangle(self.instruments)
+        return self.n_coef + self.n_groups * triangle(self.n_instruments)
 
     @property
     def n_unit_values(self) -> int:
         return int(self.layout.first_value[-1])
 
     def start(self, rng: np.random.Generator) -> State:
+        """Dispersed starting values: stationary adjustments, and errors on the large side."""
         state: State = {"population": np.zeros(self.n_coef)}  # drawn before it is read
-        state["settling"] = np.array([SETTLING_SWEEPS], dtype=np.int64)
-        typical = np.full(self.instruments, TYPICAL_SD)
-        for group in range(self.groups):
+        state["settling"] = np.array([CONDITIONAL_SWEEPS], dtype=np.int64)
+        typical = np.full(self.n_instruments, TYPICAL_SD)
+        for group in range(self.n_groups):
             state |= start_covariance(rng, f"between_{group}", self.between_prior, typical)
         for number, bundle in enumerate(self.layout.bundles):
             brands, shape = len(bundle.error_scale), bundle.error_scale.shape
@@ -69,7 +71,7 @@ class ErrorCorrectionSampler:
                 f"effects_{number}": effects,
                 f"adjustment_{number}": -diagonal * rng.uniform(0.3, 1, shape),
                 f"errors_{number}": diagonal * variance * 4 ** rng.uniform(0, 1, shape),
-                f"seasonal_{number}": np.zeros((brands, bundle.seasons, _core.LANES)),
+                f"seasonal_{number}": np.zeros((brands, bundle.n_seasons, _core.LANES)),
             }
         return state
 

@@ -1,0 +1,81 @@
+"""One market's draws as matrices, and how its sales move under them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mktbayes._utils.types import Floats, Ints
+from mktbayes.error_correction._sampler.labeller import HORIZONS
+from mktbayes.results import flat
+
+
+@dataclass(frozen=True)
+class MarketDraws:
+    """Each array has the draw as a further, first axis. A matrix's row is the victim."""
+
+    immediate: Floats  # predictor x brand x brand
+    long_run: Floats  # predictor x brand x brand
+    adjustment: Floats  # brand x brand
+    error_cov: Floats  # brand x brand
+    exog: Floats  # term x brand
+
+    def steady_state(self, predictors: Floats, exog: Floats) -> Floats:
+        """draw x brand: the log sales at which these values would settle if they never changed."""
+        drift = np.linalg.solve(self.adjustment, (exog @ self.exog)[..., None])[..., 0]
+        return np.asarray(_total_effect(self.long_run, predictors) - drift)
+
+    def expected_change(
+        self, log_sales: Floats, last_predictors: Floats, predictors: Floats, exog: Floats
+    ) -> Floats:
+        """draw x brand: the expected change from last week's `log_sales` to this week's."""
+        disequilibrium = log_sales - _total_effect(self.long_run, last_predictors)
+        return (
+            exog @ self.exog
+            + _total_effect(self.immediate, predictors - last_predictors)
+            + _matrix_times_vector(self.adjustment, disequilibrium)
+        )
+
+    def lasting_response(self, predictor: int, weeks: int) -> Floats:
+        """draw x week x victim x attacker: log sales after a lasting unit change in week 0."""
+        long_run = self.long_run[:, predictor]
+        disequilibria = [self.immediate[:, predictor] - long_run]
+        for _ in range(weeks):
+            disequilibria.append(disequilibria[-1] + self.adjustment @ disequilibria[-1])
+        return np.asarray(long_run[:, None] + np.stack(disequilibria, axis=1))
+
+
+def _matrix_times_vector(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("dij,dj->di", matrices, vectors))
+
+
+def _total_effect(effects: Floats, predictors: Floats) -> Floats:
+    return np.asarray(np.einsum("dkij,kj->di", effects, predictors))
+
+
+def market_slices(n_brands: Ints, market: int) -> tuple[slice, slice]:
+    """A market's positions among all series, and among all pairs."""
+    series, pairs = int(n_brands[:market].sum()), int((n_brands[:market] ** 2).sum())
+    return slice(series, series + n_brands[market]), slice(pairs, pairs + n_brands[market] ** 2)
+
+
+def market_draws(units: xr.Dataset, n_brands: Ints, market: int) -> MarketDraws:
+    series, pairs = market_slices(n_brands, market)
+    selected, brands = units.isel(series=series, pair=pairs), n_brands[market]
+
+    def matrices(name: str) -> Floats:
+        values = flat(selected[name])
+        # A control without cross effects has a diagonal matrix.
+        if "series" in selected[name].dims:
+            return np.asarray(values[..., None] * np.eye(brands))
+        return values.reshape(*values.shape[:-1], brands, brands)
+
+    immediate, long_run = (
+        np.concatenate(
+            [matrices(name) for name in (horizon, f"control_{horizon}") if name in selected], axis=1
+        )
+        for horizon in HORIZONS
+    )
+    return MarketDraws(
+        immediate, long_run, matrices("adjustment"), matrices("error_cov"), flat(selected["exog"])
+    )
