@@ -1,3 +1,5 @@
+"""The HAC sum, against dense sums over all pairs of rows and against fixest."""
+
 import json
 import tracemalloc
 
@@ -15,9 +17,11 @@ POWERS = {"askey": 2, "bartlett": 1, "uniform": 0}
 
 
 def dense(scores, distance, cutoff, kernel, time, lags):
-    near = np.where(distance <= cutoff, (1 - (distance / cutoff).clip(max=1)) ** POWERS[kernel], 0)
-    soon = (1 - np.abs(time[:, None] - time) / (lags + 1)).clip(0)
-    return scores.T @ (near * soon) @ scores
+    in_space = np.where(
+        distance <= cutoff, (1 - (distance / cutoff).clip(max=1)) ** POWERS[kernel], 0
+    )
+    in_time = (1 - np.abs(time[:, None] - time) / (lags + 1)).clip(0)
+    return scores.T @ (in_space * in_time) @ scores
 
 
 def great_circle(degrees):
@@ -94,7 +98,7 @@ def test_a_users_own_distances_keep_their_stored_zeros():
         assert_same(spatial_hac(scores, distances=matrix, **options), expected)
 
 
-def test_cores_change_no_digit_and_askey_is_positive():
+def test_cores_do_not_change_the_result_and_askey_is_positive_definite():
     rng, scores, site, time = ragged(4, 5000, 2000, columns=40)
     options = {"coords": rng.normal(size=(2000, 2))[site], "cutoff": 1.5, "time": time, "lags": 9}
     found = spatial_hac(np.asfortranarray(scores), cores=1, **options)

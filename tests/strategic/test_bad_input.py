@@ -1,3 +1,5 @@
+"""Bad tables and arguments are refused by name, and doubtful results are warned of."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,7 +114,7 @@ def test_bad_arguments_are_refused(data, attempt, message):
         attempt(data)
 
 
-def test_a_dropped_row_takes_its_game_along(data):
+def test_the_rest_of_a_dropped_rows_game_is_dropped_too(data):
     with pytest.warns(mb.DataWarning, match="Dropped 3 .* 2 where a rival's row was dropped"):
         fit = strategic().fit(with_value("cost", np.nan)(data), missing="drop")
     assert fit.n_dropped == 3

@@ -1,3 +1,5 @@
+"""The compiled equilibrium and likelihood, against support/strategic_twin.py."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,22 +12,22 @@ from mktbayes.kernels import equilibrium
 from mktbayes.strategic._estimation.likelihood import quadrature
 from support import strategic_twin as twin
 
-ROOT = np.sqrt(2 * np.pi)
+SQRT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 def alpha_at(share, players):
-    """-1 and 1 are the ends of the range."""
-    return share * ROOT / (max(players - 1, 1) if share > 0 else 1)
+    """A `share` of -1 or 1 is an end of the range in which the equilibrium is unique."""
+    return share * SQRT_TWO_PI / (max(players - 1, 1) if share > 0 else 1)
 
 
 def hard_indices(players, alpha, count):
-    """Near the game in which every probability is a half, where the Jacobian is worst."""
+    """Near the game in which every probability is a half, where the Jacobian is near singular."""
     noise = np.random.default_rng(players).normal(size=(count, players))
     return -alpha * (players - 1) / 2 + noise * np.geomspace(0.05, 2, count)[:, None]
 
 
-def assert_close(found, expected, share):
-    assert np.abs(found - expected).max() < share * (1 + np.abs(expected).max())
+def assert_close(found, expected, tolerance):
+    assert np.abs(found - expected).max() < tolerance * (1 + np.abs(expected).max())
 
 
 def compiled(index, signs, alpha, gamma, nodes, pairwise):
@@ -43,7 +45,7 @@ def compiled(index, signs, alpha, gamma, nodes, pairwise):
 def test_the_equilibrium_and_its_derivatives_match_the_twin(players, share, monkeypatch):
     alpha = alpha_at(share, players)
     index = hard_indices(players, alpha, 5)
-    chances, first, second = twin.differences(
+    probabilities, first, second = twin.differences(
         lambda moves: ndtr(
             twin.utilities(index + moves[:, None, :-1], alpha + moves[:, None, -1:])
         ),
@@ -53,7 +55,7 @@ def test_the_equilibrium_and_its_derivatives_match_the_twin(players, share, monk
     for portable in "01":
         monkeypatch.setenv("MKTBAYES_PORTABLE", portable)
         found = equilibrium(index, alpha, derivatives=2)
-        assert_close(found[0], chances, 1e-11)
+        assert_close(found[0], probabilities, 1e-11)
         assert_close(found[1], np.moveaxis(first, 0, -1), 1e-7)
         assert_close(found[2], np.moveaxis(second, (0, 1), (-2, -1)), 1e-5)
 
@@ -81,7 +83,7 @@ def test_the_likelihood_and_its_derivatives_match_the_twin(players, pairwise, sh
         assert_close(found[2], second.T, 1e-5)
 
 
-def test_choices_far_in_the_tails_keep_their_digits():
+def test_choices_far_in_the_tails_keep_their_precision():
     index = np.array([[-60.0, 45, 0.3], [200, -300, 9], [-38, -36, 37]])
     signs = np.array([[1.0, -1, 1], [-1, -1, -1], [1, 1, 1]])
     value, score, hessian = compiled(index, signs, -1.2, 0.8, 21, False)
@@ -98,18 +100,18 @@ def test_choices_far_in_the_tails_keep_their_digits():
 def test_any_game_is_solved(noise, scale, share):
     alpha = alpha_at(share, noise.shape[1])
     index = noise * scale - alpha * (noise.shape[1] - 1) / 2
-    chances = equilibrium(index, alpha)
-    rivals = chances.sum(axis=1, keepdims=True) - chances
-    np.testing.assert_allclose(chances, ndtr(index + alpha * rivals), rtol=1e-9, atol=1e-290)
+    probabilities = equilibrium(index, alpha)
+    rivals = probabilities.sum(axis=1, keepdims=True) - probabilities
+    np.testing.assert_allclose(probabilities, ndtr(index + alpha * rivals), rtol=1e-9, atol=1e-290)
 
 
-def test_neither_cores_nor_other_markets_change_a_digit():
+def test_neither_cores_nor_other_markets_change_the_result():
     rng = np.random.default_rng(0)
     index, alpha = rng.normal(size=(30_000, 3)), rng.uniform(-2.5, 1.25, 30_000)
-    chances = equilibrium(index, alpha)
-    np.testing.assert_array_equal(equilibrium(index, alpha, cores=2), chances)
-    np.testing.assert_array_equal(equilibrium(index[::-7], alpha[::-7]), chances[::-7])
-    np.testing.assert_array_equal(equilibrium(index[5:6].tolist(), alpha[5]), chances[5:6])
+    probabilities = equilibrium(index, alpha)
+    np.testing.assert_array_equal(equilibrium(index, alpha, cores=2), probabilities)
+    np.testing.assert_array_equal(equilibrium(index[::-7], alpha[::-7]), probabilities[::-7])
+    np.testing.assert_array_equal(equilibrium(index[5:6].tolist(), alpha[5]), probabilities[5:6])
     assert equilibrium(np.empty((0, 3)), 0).shape == (0, 3)
 
 

@@ -1,3 +1,5 @@
+"""State variables, the linear rules, and running the rules forward."""
+
 import copy
 
 import matplotlib.pyplot as plt
@@ -27,7 +29,7 @@ def simulated():
 @pytest.fixture(scope="module")
 def fits(simulated):
     data = simulated[0]
-    given = "ad + display + rival_price + cost + lag_price"
+    instruments = "ad + display + rival_price + cost + lag_price"
     return {
         "ad": strategic().fit(data, starts=1),
         "display": strategic("display ~ ad + lag_display", rivals=False, common_shock=False).fit(
@@ -35,7 +37,7 @@ def fits(simulated):
         ),
         "price": linear(PRICE, data),
         "demand": linear(
-            "log(sales) ~ ad + display + price + rival_price", data, instruments=given
+            "log(sales) ~ ad + display + price + rival_price", data, instruments=instruments
         ),
     }
 
@@ -133,13 +135,13 @@ def test_a_path_by_threshold_obeys_each_rule_with_a_non_player_and_coded_terms()
 def test_experiments_average_paths_and_are_plotted(fits):
     dynamics = Dynamics(**fits)
     table = dynamics.experiment([0.3], firm=1, weeks=60, burn_in=10, draws=30)
-    own = table.query("player == 1").set_index(["moved_by", "outcome"])
+    of_firm = table.query("player == 1").set_index(["moved_by", "outcome"])
     for who, threshold in [("none", 0.5), ("one", {1: 0.3}), ("all", 0.3)]:
         path = dynamics.run(threshold, weeks=70).query("brand == 1 and week > 10")
-        np.testing.assert_allclose(own.estimate[who], path[own.estimate[who].index].mean())
-    assert own.change_low["one", "ad"] > 0 > own.change_high["one", "price"]
+        np.testing.assert_allclose(of_firm.estimate[who], path[of_firm.estimate[who].index].mean())
+    assert of_firm.change_low["one", "ad"] > 0 > of_firm.change_high["one", "price"]
     axes = dynamics.plot_experiment(table)
-    np.testing.assert_allclose(axes[0].lines[1].get_ydata(), [own.change["one", "ad"], 0])
+    np.testing.assert_allclose(axes[0].lines[1].get_ydata(), [of_firm.change["one", "ad"], 0])
     for drawn in (axes, dynamics.plot_path()):
         drawn[0].figure.canvas.draw()
     plt.close("all")
@@ -184,7 +186,7 @@ def test_rules_that_cannot_be_run_are_named(simulated, fits):
         Dynamics(levels, data=data).run(0.99)
 
 
-def test_a_held_copy_of_a_moving_column_is_warned_of(simulated, fits):
+def test_a_fixed_column_derived_from_a_state_variable_is_warned_of(simulated, fits):
     data = simulated[0].assign(log_price=lambda d: np.log(d.price))
     with pytest.warns(mb.IdentificationWarning, match="'log_price' .* function of 'price'"):
         Dynamics(fits["ad"], price=fits["price"], demand=linear("sales ~ log_price", data))

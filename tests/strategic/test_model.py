@@ -1,3 +1,5 @@
+"""The strategic probit's estimates, diagnostics, predictions and invariances."""
+
 import pickle
 from dataclasses import replace
 
@@ -28,7 +30,7 @@ def fit(data):
     return strategic().fit(data, cov=SPATIAL)
 
 
-def test_it_recovers_what_simulate_planted():
+def test_it_recovers_the_simulated_parameters():
     data, truth = mb.strategic.simulate(seed=2, stores=100)
     fit = strategic().fit(data, starts=1)
     assert list(fit.params.index) == list(truth["ad"].index)
@@ -66,6 +68,10 @@ def test_on_games_of_several_sizes_it_is_at_the_twins_maximum_with_its_sandwich(
     )
 
 
+def test_a_fit_keeps_the_model_that_made_it(data):
+    assert SMALL.fit(data, starts=1).model is SMALL
+
+
 def test_a_composite_likelihood_says_so_and_has_no_hessian_errors(data, fit):
     model = strategic(likelihood="pairwise")
     pairwise = model.fit(data, starts=1)
@@ -89,10 +95,10 @@ def test_the_naive_probit_takes_the_count_of_rivals_who_acted(data):
 
 def test_gamma_at_zero_is_a_boundary_estimate(data):
     turns = data.assign(ad=data.ad * (data.groupby(["store", "week"]).ad.cumsum() == 1))
-    fit, held = (strategic(rivals=False, common_shock=on).fit(turns) for on in (True, False))
+    fit, restricted = (strategic(rivals=False, common_shock=on).fit(turns) for on in (True, False))
     assert (fit.params["gamma"], fit.boundary, fit.converged) == (0, ("gamma",), True)
     assert np.isnan(fit.bse["gamma"])
-    np.testing.assert_allclose(fit.bse.drop("gamma"), held.bse, rtol=1e-6)
+    np.testing.assert_allclose(fit.bse.drop("gamma"), restricted.bse, rtol=1e-6)
     assert "boundary" in str(fit.summary())
     assert fit.marginal_effects().notna().all(axis=None)
 
@@ -103,10 +109,10 @@ def test_a_start_at_gamma_zero_still_leaves_it(data, fit):
     assert other.starts.steps[1] == 0
 
 
-@pytest.mark.parametrize(("pull", "edge"), [(-2, -2.504), (2, 1.252)])
-def test_alpha_at_its_edge_is_warned_of(data, pull, edge):
+@pytest.mark.parametrize(("rivals_effect", "edge"), [(-2, -2.504), (2, 1.252)])
+def test_alpha_at_its_edge_is_warned_of(data, rivals_effect, edge):
     rivals = data.groupby(["store", "week"]).cost.transform("sum") - data.cost
-    index = data.cost + pull * rivals
+    index = data.cost + rivals_effect * rivals
     acted = index > np.random.default_rng(0).normal(size=len(data))
     with pytest.warns(mb.ConvergenceWarning, match=r"alpha = .* at the edge.* is [\d.]+ lower\."):
         fit = strategic("ad ~ cost", common_shock=False).fit(data.assign(ad=acted))
@@ -137,8 +143,10 @@ def test_predictions_average_the_equilibrium_over_the_shock(data, fit):
     terms = data.assign(Intercept=1)[fit.params.index[:-2]]
     index = (terms @ fit.params.iloc[:-2]).to_numpy().reshape(-1, 3)
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
-    chances = [equilibrium(index + fit.params["gamma"] * v, fit.params["alpha"]) for v in nodes]
-    expected = np.average(chances, axis=0, weights=weights).ravel()
+    probabilities = [
+        equilibrium(index + fit.params["gamma"] * v, fit.params["alpha"]) for v in nodes
+    ]
+    expected = np.average(probabilities, axis=0, weights=weights).ravel()
     np.testing.assert_allclose(fit.predict(), expected)
     backward = fit.predict(data[::-1].drop(columns="ad"))
     pd.testing.assert_series_equal(backward[::-1], fit.predict())
@@ -148,13 +156,13 @@ def test_predictions_average_the_equilibrium_over_the_shock(data, fit):
 
 def test_marginal_effects_are_differences_of_predictions_with_delta_method_errors(data):
     fit = SMALL.fit(data)
-    table, own, on_rivals = fit.marginal_effects(), 0, 0
+    table, on_self, on_rivals = fit.marginal_effects(), 0, 0
     for brand in range(3):
         nudge = 1e-4 * (data.brand == brand)
         up, down = (fit.predict(data.assign(cost=data.cost + s * nudge)) for s in (1, -1))
         change = (up - down) / 2e-4 / len(data)
-        own, on_rivals = own + change[nudge > 0].sum(), on_rivals + change[nudge == 0].sum()
-    np.testing.assert_allclose(table.loc["cost", ["total", "on_rivals"]], [own, on_rivals])
+        on_self, on_rivals = on_self + change[nudge > 0].sum(), on_rivals + change[nudge == 0].sum()
+    np.testing.assert_allclose(table.loc["cost", ["total", "on_rivals"]], [on_self, on_rivals])
     np.testing.assert_allclose(table.direct + table.through_rivals, table.total)
     assert 1 < table.total["cost"] / table.direct["cost"] < 1.5
 
@@ -181,19 +189,23 @@ def test_the_summary_has_the_papers_figures(data, fit):
 
 def test_the_four_probits_stand_side_by_side(data):
     table = mb.strategic.side_by_side(strategic(), data, cov=SPATIAL)
-    held = strategic(common_shock=False)
+    restricted = strategic(common_shock=False)
     for column, rivals, cov in [
         ("ordinary, alpha = 0", False, "hessian"),
         ("ordinary", "realised", "hessian"),
         ("spatial, alpha = 0", False, SPATIAL),
         ("spatial", True, SPATIAL),
     ]:
-        fit = replace(held, rivals=rivals).fit(data, cov=cov)
+        fit = replace(restricted, rivals=rivals).fit(data, cov=cov)
         np.testing.assert_allclose(table[column, "t"].dropna(), fit.tvalues)
         assert table[column, "coef"].iloc[-1] == pytest.approx(fit.cragg_uhler)
     turns = data.assign(ad=data.ad * (data.groupby(["store", "week"]).ad.cumsum() == 1))
     with pytest.warns(mb.IdentificationWarning, match="left empty.* by alpha"):
-        assert mb.strategic.side_by_side(held, turns, cov=SPATIAL)["ordinary"].isna().all(axis=None)
+        assert (
+            mb.strategic.side_by_side(restricted, turns, cov=SPATIAL)["ordinary"]
+            .isna()
+            .all(axis=None)
+        )
 
 
 @settings(max_examples=5)
@@ -210,7 +222,7 @@ def test_order_labels_tables_and_units_change_nothing(data, seed, unit):
     assert found.params["cost"] * unit == pytest.approx(expected.params["cost"])
 
 
-def test_cores_change_no_digit_and_a_fit_pickles():
+def test_cores_do_not_change_the_result_and_a_fit_pickles():
     data = mb.strategic.simulate(seed=1, stores=40)[0]
     one, two = (SMALL.fit(data, cores=cores, starts=1) for cores in (1, 2))
     assert one.summary().table.equals(two.summary().table)
@@ -220,7 +232,7 @@ def test_cores_change_no_digit_and_a_fit_pickles():
     assert one.cov == "robust"
 
 
-def test_own_distances_may_be_labelled_or_in_sorted_order(data, fit):
+def test_a_distance_matrix_may_be_labelled_or_in_sorted_order(data, fit):
     places = data.groupby("store")[["east", "north"]].first().to_numpy() @ [1, 1j]
     matrix = np.abs(places[:, None] - places)
     for distances in (matrix, pd.DataFrame(matrix).iloc[::-1]):

@@ -1,3 +1,5 @@
+"""Answers from other packages: statsmodels, R, Stata, and the JAX model of bench/peers/."""
+
 import json
 import runpy
 from pathlib import Path
@@ -5,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import mktbayes as mb
 from support.fitting import GAME_KEYS
@@ -43,6 +46,33 @@ def test_the_workload_gives_the_jax_peers_optimum(each_build):
     np.testing.assert_allclose(fit.params[["alpha", "gamma"]], [-0.901, 0.510], atol=5e-4)
     np.testing.assert_allclose(fit.bse[["alpha", "gamma"]], HESSIAN_SE, rtol=1e-4)
     np.testing.assert_allclose(fit.with_cov("robust").bse[["alpha", "gamma"]], ROBUST_SE, rtol=1e-4)
+
+
+def test_without_rivals_or_a_shock_it_is_statsmodels_probit():
+    data = sm.datasets.spector.load_pandas().data.assign(one=1).reset_index()
+    model = mb.StrategicProbit("GRADE ~ GPA + TUCE + PSI", player="one", market="index", **PLAIN)
+    fit = model.fit(data)
+    peer = sm.Probit(data.GRADE, sm.add_constant(data[["GPA", "TUCE", "PSI"]]))
+    for cov, kind in [("hessian", "nonrobust"), ("robust", "HC0")]:
+        expected = peer.fit(disp=False, cov_type=kind)
+        np.testing.assert_allclose(fit.with_cov(cov).bse, expected.bse, rtol=1e-5)
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-5)
+    effects, peer_effects = fit.marginal_effects(), expected.get_margeff()
+    np.testing.assert_allclose(effects.total, peer_effects.margeff, rtol=1e-5)
+    np.testing.assert_allclose(effects.total_se, peer_effects.margeff_se, rtol=1e-5)
+
+
+def test_driscoll_kraay_errors_match_statsmodels_on_grunfelds_firms():
+    data = sm.datasets.grunfeld.load_pandas().data.astype({"year": int}).assign(one=1)
+    rule = mb.strategic.LinearRule("invest ~ value + capital", **PETERSEN)
+    options = {
+        "time": data.year.to_numpy() - data.year.min(),
+        "maxlags": 2,
+        "use_correction": False,
+    }
+    peer = sm.OLS(data.invest, sm.add_constant(data[["value", "capital"]]))
+    expected = peer.fit(cov_type="hac-groupsum", cov_kwds=options)
+    np.testing.assert_allclose(rule.fit(data, cov=mb.HAC(lags=2)).bse, expected.bse, rtol=1e-9)
 
 
 def test_without_rivals_or_a_shock_it_is_statas_probit(public_data, oracles):

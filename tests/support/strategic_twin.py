@@ -1,4 +1,4 @@
-"""The probit game by brute force, and derivatives by finite differences."""
+"""A plain NumPy version of the probit game, and derivatives by finite differences."""
 
 import itertools
 
@@ -10,33 +10,37 @@ def utilities(index, alpha):
     """Bisection on the sum of the probabilities, around bisection on each player's utility."""
     players = index.shape[-1]
 
-    def bisect(rising, low, high):
+    def bisect(increasing, low, high):
         for _ in range(28):
             middle = (low + high) / 2
-            above = rising(middle) > 0
+            above = increasing(middle) > 0
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         return (low + high) / 2
 
-    def given(total):
+    def utilities_given(total):
         target = index + alpha * total
-        reach = np.abs(alpha) + 1e-3
-        return bisect(lambda u: u + alpha * ndtr(u) - target, target - reach, target + reach)
+        half_width = np.abs(alpha) + 1e-3
+        return bisect(
+            lambda u: u + alpha * ndtr(u) - target, target - half_width, target + half_width
+        )
 
-    none = np.zeros((*index.shape[:-1], 1))
-    utility = given(
-        bisect(lambda s: s - ndtr(given(s)).sum(-1, keepdims=True), none, none + players)
+    zeros = np.zeros((*index.shape[:-1], 1))
+    utility = utilities_given(
+        bisect(
+            lambda s: s - ndtr(utilities_given(s)).sum(-1, keepdims=True), zeros, zeros + players
+        )
     )
     rivals = 1 - np.eye(players)
     for _ in range(3):  # dense Newton steps give the last digits
         density = np.exp(-(utility**2) / 2) / np.sqrt(2 * np.pi)
         jacobian = np.eye(players) - (alpha * density)[..., None, :] * rivals
-        gap = index + alpha * (ndtr(utility) @ rivals) - utility
-        utility = utility + np.linalg.solve(jacobian, gap[..., None])[..., 0]
+        residual = index + alpha * (ndtr(utility) @ rivals) - utility
+        utility = utility + np.linalg.solve(jacobian, residual[..., None])[..., 0]
     return utility
 
 
 def log_likelihood(index, signs, alpha, gamma, nodes=21, pairwise=False):
-    """Of each game. `index` ends in players, and `alpha` and `gamma` broadcast with it."""
+    """By game. The last axis of `index` is players, and `alpha` and `gamma` broadcast with it."""
     places, weights = np.polynomial.hermite_e.hermegauss(nodes)
     shape = (-1, *[1] * index.ndim)
     logs = log_ndtr(signs * utilities(index + gamma * places.reshape(shape), alpha))

@@ -1,4 +1,4 @@
-"""The probit game's fixed point."""
+"""The equilibrium of the probit game, and the range of alpha in which it is unique."""
 
 import math
 from typing import Literal, overload
@@ -12,13 +12,13 @@ from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.threads import map_threads, slices
 from mktbayes._utils.types import Floats
 
-CHANCES_A_CALL = 1 << 15
+PROBABILITIES_PER_CALL = 1 << 15  # the size of one thread's task
 
 
 def alpha_range(players: int) -> tuple[float, float]:
     """The open interval in which the equilibrium is unique, whatever the indices."""
-    root = math.sqrt(2 * math.pi)
-    return (-root, root / (players - 1)) if players > 1 else (-math.inf, math.inf)
+    limit = math.sqrt(2 * math.pi)
+    return (-limit, limit / (players - 1)) if players > 1 else (-math.inf, math.inf)
 
 
 @overload
@@ -37,10 +37,10 @@ def equilibrium(
     Parameters
     ----------
     index
-        Markets x players.
+        Markets x players: each player's utility of acting if no rival acts.
     alpha
-        A number, or one for each market. It must lie strictly between -sqrt(2 pi) and
-        sqrt(2 pi) / (players - 1), where the solution is unique.
+        The rivals' effect: a number, or one for each market. It must lie strictly between
+        -sqrt(2 pi) and sqrt(2 pi) / (players - 1), where the solution is unique.
     derivatives
         0, 1 or 2: how many orders of exact derivatives to return as well.
     cores
@@ -48,8 +48,19 @@ def equilibrium(
 
     Returns
     -------
-    The probabilities, shaped like `index`. With `derivatives`, a tuple of those, the Jacobians and
-    perhaps the Hessians. Each order adds an axis of players + 1: the indices, and then alpha.
+    numpy.ndarray or tuple of numpy.ndarray
+        The probabilities, shaped like `index`. With `derivatives`, a tuple of those, the Jacobians
+        and, for 2, the Hessians. Each order adds an axis of players + 1: the indices, then alpha.
+
+    Examples
+    --------
+    With a negative alpha, each of two rivals acts less often than it would alone:
+
+    >>> import mktbayes as mb
+    >>> mb.kernels.equilibrium([[0.5, 0.5]], alpha=0).round(3)
+    array([[0.691, 0.691]])
+    >>> mb.kernels.equilibrium([[0.5, 0.5]], alpha=-1).round(3)
+    array([[0.5, 0.5]])
     """
     index = np.ascontiguousarray(as_finite("index", index, None, None))
     markets, players = index.shape
@@ -65,11 +76,13 @@ def equilibrium(
         )
     if players == 1:
         alphas[:] = 0  # there is no rival, so any alpha will do
-    outs = [np.empty(index.shape + (players + 1,) * order) for order in range(int(derivatives) + 1)]
+    results = [
+        np.empty(index.shape + (players + 1,) * order) for order in range(int(derivatives) + 1)
+    ]
     fill = _core.strategic.fill_equilibria
     map_threads(
-        lambda part: fill(index[part], alphas[part], *(out[part] for out in outs)),
-        slices(markets, CHANCES_A_CALL // players) if players else [],
+        lambda part: fill(index[part], alphas[part], *(result[part] for result in results)),
+        slices(markets, PROBABILITIES_PER_CALL // players) if players else [],
         resolve_cores(cores),
     )
-    return tuple(outs) if derivatives else outs[0]
+    return tuple(results) if derivatives else results[0]

@@ -12,16 +12,23 @@ from mktbayes._utils.arrays import as_finite, as_floats, as_whole
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.threads import map_threads
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.kernels._neighbours import apart, by_distance, by_label, by_place, number_rows
+from mktbayes.kernels._neighbours import (
+    independent_sites,
+    number_rows,
+    sites_by_coordinates,
+    sites_by_distance,
+    sites_by_label,
+)
 
 Shape = Literal["askey", "bartlett", "uniform"]
 Metric = Literal["euclidean", "haversine"]
-POWERS = {"askey": 2, "bartlett": 1, "uniform": 0}
-MOST_BLOCKS, SITES_A_BLOCK = 32, 128  # blocks depend on the data alone, and so does the result
+POWERS = {"askey": 2, "bartlett": 1, "uniform": 0}  # of 1 - distance / cutoff
+# Blocks of sites depend on the data alone, so the number of threads cannot change the sum.
+MAX_BLOCKS, SITES_PER_BLOCK = 32, 128
 
 
 class Cells(NamedTuple):
-    """As _core/models/hac/cells.pxi reads it."""
+    """The scores, summed by site and period. _core/models/hac/cells.pxi describes the fields."""
 
     time: Ints
     window: Ints
@@ -69,9 +76,24 @@ def spatial_hac(
         Each row's period, a whole number. Rows l periods apart weigh 1 - l / (lags + 1).
     distances
         In place of `coords`: a symmetric matrix whose rows `site` numbers from 0. A pair that a
-        sparse matrix does not store is infinitely far apart, and a stored zero is no distance.
+        sparse matrix does not store is infinitely far apart, and a stored zero is a distance of 0.
     cores
         Threads to use, or None for all that are available. The result does not depend on it.
+
+    Returns
+    -------
+    numpy.ndarray
+        Parameters x parameters, symmetric. Negative eigenvalues are not repaired.
+
+    Examples
+    --------
+    The first two rows are half a cutoff apart, so their product counts twice at a weight of 1/4:
+
+    >>> import mktbayes as mb
+    >>> mb.kernels.spatial_hac([1, 2, 3])
+    array([[14.]])
+    >>> mb.kernels.spatial_hac([1, 2, 3], coords=[0, 5, 100], cutoff=10)
+    array([[15.]])
     """
     check_hac(coords, cutoff, kernel, metric, site, distances, lags)
     if whole_number("lags", lags, least=0) and time is None:
@@ -82,29 +104,32 @@ def spatial_hac(
         raise ValueError(f"scores has shape {values.shape}, but must be rows x parameters")
     rows, columns = values.shape
     if coords is not None:
-        number, neighbours = by_place(coords, rows, float(cutoff or 0), metric)
+        site_number, neighbours = sites_by_coordinates(coords, rows, float(cutoff or 0), metric)
     elif distances is not None:
-        number, neighbours = by_distance(distances, site, rows)
+        site_number, neighbours = sites_by_distance(distances, site, rows)
     elif site is not None:
-        number, neighbours = by_label(site, rows)
+        site_number, neighbours = sites_by_label(site, rows)
     else:
-        number, neighbours = apart(np.arange(rows) if time is None else np.zeros(rows, np.int64))
+        site_number, neighbours = independent_sites(
+            np.arange(rows) if time is None else np.zeros(rows, np.int64)
+        )
     neighbours = neighbours._replace(power=POWERS[kernel], cutoff=float(cutoff or 0))
     sites = len(neighbours.bounds)
     period = np.zeros(rows, np.int64) if time is None else as_whole("time", time, rows)
-    cells = _fill_cells(values, number, sites, period, lags)
+    cells = _fill_cells(values, site_number, sites, period, lags)
 
-    blocks = min(MOST_BLOCKS, -(-sites // SITES_A_BLOCK))
+    blocks = min(MAX_BLOCKS, -(-sites // SITES_PER_BLOCK))
     edges, threads = np.arange(blocks + 1) * sites // blocks, min(cores, blocks)
     totals, add = np.zeros((blocks, *[cells.values.shape[1]] * 2)), _core.hac.add_blocks
     map_threads(
-        lambda own: add(cells, neighbours, lags, edges, own, totals),
+        lambda chosen: add(cells, neighbours, lags, edges, chosen, totals),
         [np.arange(thread, blocks, threads) for thread in range(threads)],
         threads,
     )
-    if not np.isfinite(totals).all():  # cheaper than looking at the scores first
+    if not np.isfinite(totals).all():  # cheaper than checking every score beforehand
         as_finite("scores", values, rows, columns)
         raise ValueError("the scores are so large that their products overflow")
+    # Each pair of sites was visited once, and each site with itself at half weight.
     half: Floats = totals.sum(axis=0)[:columns, :columns]
     return half + half.T
 
@@ -112,7 +137,7 @@ def spatial_hac(
 def check_hac(
     coords: Any, cutoff: Any, kernel: Any, metric: Any, site: Any, distances: Any, lags: Any
 ) -> None:
-    """Whether these arguments go together."""
+    """Raise if these arguments of `spatial_hac` or `HAC` do not go together."""
     check_choice("kernel", kernel, *POWERS)
     check_choice("metric", metric, "euclidean", "haversine")
     if coords is not None and distances is not None:
@@ -135,10 +160,14 @@ def check_hac(
 
 
 def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -> Cells:
+    """Sum the rows' scores by site and period, and find each period's window of lags."""
     core = _core.hac
     number, first = number_rows(time)
     times, rank = np.unique(time[first], return_inverse=True)
     period = rank[number]
+    first_run: Ints
+    first_cell: Ints
+    run_period: Ints
     if sites * len(times) <= 2 * len(site):  # every site gets every period, with no need to sort
         cell_of, first_run = site * len(times) + period, np.arange(sites + 1)
         first_cell, run_period = first_run * len(times), np.zeros(sites, np.int64)
@@ -154,6 +183,7 @@ def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -
     )
     used = np.zeros(len(values), np.uint8)
     core.add_rows(np.ascontiguousarray(scores), cell_of, values, used)
-    reach = min(int(lags), 1 << 60)
-    window = np.searchsorted(times, times[:, None] + [-reach, reach + 1])
+    # The cap keeps the window's ends within 64 bits.
+    max_lag = min(int(lags), 1 << 60)
+    window = np.searchsorted(times, times[:, None] + [-max_lag, max_lag + 1])
     return Cells(times, window, first_run, first_cell, run_period, values, used)

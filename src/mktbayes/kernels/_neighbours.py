@@ -1,4 +1,8 @@
-"""Each row's site, and where to look for a site's neighbours."""
+"""Each row's site, and where the HAC sum is to look for a site's neighbours.
+
+A site is a place or a cluster. Each `sites_by_` function returns the rows' site numbers and the
+`Neighbours` of those sites.
+"""
 
 import itertools
 import math
@@ -11,13 +15,13 @@ from mktbayes import _core
 from mktbayes._utils.arrays import as_finite, as_floats, as_whole
 from mktbayes._utils.types import Floats, Ints
 
-EARTH_RADIUS = 6371.0
-GRID_DIMS, GRID_CELLS = 3, 1 << 20  # so that a cell's number fits in 63 bits
-STRIP_CELLS = 8
+EARTH_RADIUS = 6371.0  # km
+GRID_DIMS, GRID_CELLS = 3, 1 << 20  # at most, so that a grid cell's number fits in 63 bits
+STRIP_CELLS = 8  # the width of the strips in which the grid is visited
 
 
 class Neighbours(NamedTuple):
-    """As _core/models/hac/neighbours.pxi reads it."""
+    """Each site's candidate neighbours. _core/models/hac/neighbours.pxi describes the fields."""
 
     bounds: Ints
     points: Floats
@@ -25,62 +29,71 @@ class Neighbours(NamedTuple):
     distance: Floats = np.empty(0)
     power: int = 0
     cutoff: float = 0.0
-    reach: float = 0.0
+    search_radius: float = 0.0
     diameter: float = 0.0
-    route: Ints = np.empty(0, np.int64)  # the order in which to take the sites, if not their own
+    visit_order: Ints = np.empty(0, np.int64)  # of the sites. If empty, by their numbers
 
 
 def number_rows(values: Any) -> tuple[Ints, Ints]:
-    """Of an array of 8-byte values: a number for each distinct row, and a row for each number."""
+    """Number the distinct rows of 8-byte values: each row's number, and each number's first row."""
     words = np.ascontiguousarray(values).view(np.uint64).reshape(len(values), -1)
     numbered: tuple[Ints, Ints] = _core.hac.number_rows(words)
     return numbered
 
 
-def apart(site: Ints) -> tuple[Ints, Neighbours]:
+def independent_sites(site: Ints) -> tuple[Ints, Neighbours]:
+    """Sites without neighbours, as clusters are."""
     sites = int(site.max()) + 1
     return site, Neighbours(np.empty((sites, 0, 2), np.int64), np.empty((sites, 0)))
 
 
-def by_label(site: ArrayLike, rows: int) -> tuple[Ints, Neighbours]:
+def sites_by_label(site: ArrayLike, rows: int) -> tuple[Ints, Neighbours]:
+    """A site for each distinct label, correlated with no other."""
     labels = np.asarray(site)
     if labels.shape != (rows,):
         raise ValueError(f"site has shape {labels.shape}, but must have shape ({rows},)")
     if labels.dtype.kind in "biu":
-        return apart(number_rows(labels.astype(np.int64, copy=False))[0])
-    if labels.dtype.kind == "f":
-        return apart(number_rows(as_finite("site", labels, rows) + 0.0)[0])
+        return independent_sites(number_rows(labels.astype(np.int64, copy=False))[0])
+    if labels.dtype.kind == "f":  # rows are compared by their bits, and adding 0.0 makes -0.0 zero
+        return independent_sites(number_rows(as_finite("site", labels, rows) + 0.0)[0])
     numbers: dict[Any, int] = {}
     numbered = np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
     for label, number in numbers.items():
         if label is None or str(label == label) != "True":  # NaN, NaT, and pandas' NA
             raise ValueError(f"site is missing at index {(numbered == number).argmax()}")
-    return apart(numbered.astype(np.int64))
+    return independent_sites(numbered.astype(np.int64))
 
 
-def by_place(coords: ArrayLike, rows: int, cutoff: float, metric: str) -> tuple[Ints, Neighbours]:
-    """Sites are sorted into a grid as fine as the cutoff, so no list of pairs is ever made."""
+def sites_by_coordinates(
+    coords: ArrayLike, rows: int, cutoff: float, metric: str
+) -> tuple[Ints, Neighbours]:
+    """A site for each distinct place.
+
+    Sites are sorted into a grid whose cells are at least as wide as the cutoff. A site's neighbours
+    then lie in its own cell or an adjacent one, so no list of pairs is ever made.
+    """
     places = as_floats("coords", coords)
     places = places[:, None] if places.ndim == 1 else places
     places = as_finite("coords", places, rows, 2 if metric == "haversine" else None)
     if not places.shape[1]:
         raise ValueError("coords has no columns")
     site, first = number_rows(places)
-    points, reach, diameter = places[first], cutoff, 0.0
+    points, search_radius, diameter = places[first], cutoff, 0.0
     if metric == "haversine":
         points, diameter = _on_sphere(points, first), 2 * EARTH_RADIUS
-        reach = diameter * math.sin(min(cutoff / diameter, math.pi / 2))
-    reach *= 1 + 1e-9  # the cutoff itself is applied later, to the exact distance
+        search_radius = diameter * math.sin(min(cutoff / diameter, math.pi / 2))
+    search_radius *= 1 + 1e-9  # the cutoff itself is applied later, to the exact distance
 
     spans = np.ptp(points, axis=0)
     widest = np.argsort(-spans, kind="stable")[:GRID_DIMS]
-    side = max(reach, spans.max() / GRID_CELLS, 1e-300) * (1 + 1e-6)
-    cells = ((points - points.min(axis=0))[:, widest] / side).astype(np.int64)
+    cell_size = max(search_radius, spans.max() / GRID_CELLS, 1e-300) * (1 + 1e-6)
+    cells = ((points - points.min(axis=0))[:, widest] / cell_size).astype(np.int64)
     strides = (GRID_CELLS + 2) ** np.arange(len(widest), dtype=np.int64)[::-1]
     key = cells @ strides
     order = np.argsort(key, kind="stable")
     key = key[order]
-    # Along the last axis three cells are one range. Each pair is found from its earlier site.
+    # Three adjacent cells along the last axis make one range of sorted sites. Only later sites are
+    # candidates, so that each pair is found once.
     moves = itertools.product((-1, 0, 1), repeat=len(widest) - 1)
     offsets = sorted(o for move in moves if (o := int(np.dot(move, strides[:-1]))) >= 0)
     bounds = np.empty((len(key), len(offsets), 2), np.int64)
@@ -92,13 +105,18 @@ def by_place(coords: ArrayLike, rows: int, cutoff: float, metric: str) -> tuple[
     rank[order] = np.arange(len(order))
     # Going down narrow strips of the grid keeps a site's neighbours in the cache.
     strip = key % (GRID_CELLS + 2) // STRIP_CELLS
-    route = np.argsort(strip, kind="stable").astype(np.int64)
+    visit_order = np.argsort(strip, kind="stable").astype(np.int64)
     return rank[site], Neighbours(
-        bounds, points[order], reach=reach, diameter=diameter, route=route
+        bounds,
+        points[order],
+        search_radius=search_radius,
+        diameter=diameter,
+        visit_order=visit_order,
     )
 
 
 def _on_sphere(degrees: Floats, rows: Ints) -> Floats:
+    """Points in three dimensions, in km, from (latitude, longitude). `rows` is for the error."""
     beyond = np.abs(degrees[:, 0]) > 90
     if beyond.any():
         raise ValueError(
@@ -106,12 +124,13 @@ def _on_sphere(degrees: Floats, rows: Ints) -> Floats:
             f"{rows[beyond][0]}. coords are (latitude, longitude), in degrees."
         )
     latitude, longitude = np.radians(degrees[:, 0]), np.radians(degrees[:, 1] % 360)
-    across = np.cos(latitude) * [np.cos(longitude), np.sin(longitude)]
-    return EARTH_RADIUS * np.column_stack([*across, np.sin(latitude)])
+    equatorial = np.cos(latitude) * [np.cos(longitude), np.sin(longitude)]
+    return EARTH_RADIUS * np.column_stack([*equatorial, np.sin(latitude)])
 
 
-def by_distance(distances: Any, site: ArrayLike | None, rows: int) -> tuple[Ints, Neighbours]:
-    sites, (one, other, distance) = _entries(distances)
+def sites_by_distance(distances: Any, site: ArrayLike | None, rows: int) -> tuple[Ints, Neighbours]:
+    """A site for each row of the user's matrix, with its later sites at a finite distance."""
+    sites, (one, other, distance) = _stored_entries(distances)
     if site is None and sites != rows:
         raise ValueError(f"distances is for {sites} sites. Give each row's number in it as site.")
     number = np.arange(rows) if site is None else as_whole("site", site, rows)
@@ -127,6 +146,7 @@ def by_distance(distances: Any, site: ArrayLike | None, rows: int) -> tuple[Ints
         raise ValueError("distances must be zero on its diagonal. Are they weights?")
 
     def triangle(low: Ints, high: Ints) -> tuple[Ints, Floats]:
+        """The pairs with low < high, as sorted places in the flat matrix, and their distances."""
         chosen = np.flatnonzero((low < high) & np.isfinite(distance))
         pairs = low[chosen].astype(np.int64) * sites + high[chosen]
         order = np.argsort(pairs, kind="stable")
@@ -142,7 +162,8 @@ def by_distance(distances: Any, site: ArrayLike | None, rows: int) -> tuple[Ints
     return number, Neighbours(bounds, np.empty((sites, 0)), pairs % sites, upper)
 
 
-def _entries(distances: Any) -> tuple[int, tuple[Ints, Ints, Floats]]:
+def _stored_entries(distances: Any) -> tuple[int, tuple[Ints, Ints, Floats]]:
+    """The number of sites, and the (row, column, distance) of a dense or sparse matrix."""
     sparse = hasattr(distances, "tocoo")
     matrix: Any = distances.tocoo() if sparse else as_floats("distances", distances)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -1,21 +1,21 @@
-"""Point estimates with sandwich errors. Internal, but for `HAC` and `Estimates`."""
+"""Point estimates with sandwich covariances. Only `HAC` and `Estimates` are public."""
 
-from mktbayes.regression._covariance import HAC, Cov, Curvature, check_cov, hac_arguments
+from mktbayes.regression._covariance import HAC, Cov, Derivatives, check_cov, hac_arguments
 from mktbayes.regression._estimates import Estimates
 from mktbayes.regression._least_squares import LinearEstimates
-from mktbayes.regression._sample import Sample, Standard, standard_design
+from mktbayes.regression._sample import Sample, StandardDesign, standard_design
 from mktbayes.regression._series import SeriesEstimates, count_moments
 from mktbayes.regression._unit_root import UnitRoot, unit_root_test
 
 __all__ = [
     "HAC",
     "Cov",
-    "Curvature",
+    "Derivatives",
     "Estimates",
     "LinearEstimates",
     "Sample",
     "SeriesEstimates",
-    "Standard",
+    "StandardDesign",
     "UnitRoot",
     "check_cov",
     "count_moments",

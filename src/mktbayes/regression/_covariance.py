@@ -14,21 +14,27 @@ from mktbayes.kernels import Metric, Shape, check_hac, spatial_hac
 from mktbayes.panel import Table, encode_key, find_calendar, find_known, read_numbers, unit_rows
 from mktbayes.regression._sample import Sample
 
-FLAT = 1e-10  # a curvature or a variance under this share of the largest is taken for zero
-FEW_GROUPS = 20
+ZERO_EIGENVALUE = 1e-10  # an eigenvalue under this share of the largest is taken for zero
+FEW_GROUPS = 20  # with fewer independent groups, the summary says that errors may be too small
 
 
 @dataclass(frozen=True, eq=False)
 class HAC:
     """Standard errors that allow for correlation between nearby places and periods.
 
-    These are `kernels.spatial_hac`'s arguments, as the names of columns. Time is the model's.
+    HAC stands for heteroskedasticity and autocorrelation consistent. Pass one as `cov`. The
+    arguments are those of `kernels.spatial_hac`, as names of columns. Time is the model's.
 
     Parameters
     ----------
-    coords, cutoff, kernel, metric
-        The columns of a place, and the weight for a distance. "haversine" takes latitude and then
-        longitude, in degrees, and a cutoff in km.
+    coords
+        The columns that locate a row.
+    cutoff
+        The distance beyond which rows are uncorrelated.
+    kernel
+        The weight at r = distance / cutoff: "askey" is (1 - r)^2, "bartlett" 1 - r, "uniform" 1.
+    metric
+        "euclidean", or "haversine" for latitude and then longitude, in degrees, and a cutoff in km.
     site
         A column of labels. Different sites are uncorrelated, unless there are `distances`.
     lags
@@ -38,6 +44,12 @@ class HAC:
         In place of `coords`, a symmetric matrix over the sites, which by default are the model's
         markets. Either a DataFrame with their labels, or a dense or sparse matrix in the sorted
         order of the table's labels.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> print(mb.HAC(coords=["east", "north"], cutoff=30, lags=4))
+    HAC, askey to 30, 4 lags
     """
 
     _: KW_ONLY
@@ -80,34 +92,41 @@ def check_cov(cov: object) -> None:
         raise ValueError(f'cov must be "hessian", "robust" or a mktbayes.HAC(...), not {cov!r}')
 
 
-class Curvature(NamedTuple):
-    """Of an objective at its optimum, in the parameters that are free there, in standard units."""
+class Derivatives(NamedTuple):
+    """An objective's derivatives at its optimum, in the standardised parameters that are free."""
 
     information: Floats  # minus the Hessian
     scores: Floats  # group x parameter
     dispersion: float = 1.0  # what "hessian" multiplies the information's inverse by
 
     def whitening(self) -> Floats:
-        """W with W W' the inverse of the information, over the directions that have any."""
+        """W such that W W' inverts the information, in the directions where that is positive."""
         values, vectors = np.linalg.eigh(self.information)
-        kept = values > FLAT * np.abs(values).max()
+        kept = values > ZERO_EIGENVALUE * np.abs(values).max()
         return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
 
 
 class Covariance(NamedTuple):
+    """The covariance of the standardised parameters that are free."""
+
     matrix: Floats
-    label: str
+    label: str  # for the summary, as are the notes
     notes: list[str]
-    repaired: bool = False
+    repaired: bool = False  # whether negative eigenvalues were set to zero
 
 
-def find_covariance(cov: Cov, at: Curvature, sample: Sample, cores: int | None) -> Covariance:
-    root = at.whitening()
+def find_covariance(
+    cov: Cov, derivatives: Derivatives, sample: Sample, cores: int | None
+) -> Covariance:
+    """The inverse information, or a sandwich of it around the scores' covariance."""
+    whitening = derivatives.whitening()
     if cov == "hessian":
-        return Covariance(at.dispersion * root @ root.T, "hessian", [])
-    # In these units a repair does not depend on how the terms are scaled or coded.
-    scores, notes, count = at.scores @ root, [], len(at.scores)
+        return Covariance(derivatives.dispersion * whitening @ whitening.T, "hessian", [])
+    # With whitened scores, a repair of negative eigenvalues does not depend on how the terms are
+    # scaled or coded.
+    scores, notes, count = derivatives.scores @ whitening, [], len(derivatives.scores)
     if isinstance(cov, HAC):
+        # A column of ones gives the sum of the weights, and so the effective number of groups.
         with_ones = np.column_stack([scores, np.ones(count)])
         summed = spatial_hac(with_ones, **hac_arguments(cov, sample), cores=cores)
         middle, groups, label = summed[:-1, :-1], count**2 / summed[-1, -1], str(cov)
@@ -121,7 +140,7 @@ def find_covariance(cov: Cov, at: Curvature, sample: Sample, cores: int | None) 
         if groups < 2.5:
             warn(f"{notes[-1]} Use smaller clusters, cutoff or lags.", CovarianceWarning)
     values, vectors = np.linalg.eigh(middle)
-    negative = values < -FLAT * max(values[-1], np.square(scores).sum(axis=0).max())
+    negative = values < -ZERO_EIGENVALUE * max(values[-1], np.square(scores).sum(axis=0).max())
     if negative.any():
         notes.append(
             f"The HAC matrix was not positive semi-definite. It was repaired by setting "
@@ -130,12 +149,12 @@ def find_covariance(cov: Cov, at: Curvature, sample: Sample, cores: int | None) 
         )
         remedy = 'kernel="askey" with coords needs no repair.'
         warn(f"{notes[-1]} {remedy}", CovarianceWarning)
-    half = root @ vectors * np.sqrt(values.clip(0))
-    return Covariance(half @ half.T, label, notes, bool(negative.any()))
+    factor = whitening @ vectors * np.sqrt(values.clip(0))
+    return Covariance(factor @ factor.T, label, notes, bool(negative.any()))
 
 
 def hac_arguments(cov: HAC, sample: Sample) -> dict[str, Any]:
-    """The kernel's, with a row for each group."""
+    """Check the columns that `cov` names, and return `spatial_hac`'s arguments, by group."""
     site = sample.market if cov.site is None and cov.distances is not None else cov.site
     if site is None and cov.distances is not None:
         raise ValueError("HAC(distances=...) needs site, the column whose labels it is between")
@@ -162,7 +181,9 @@ def hac_arguments(cov: HAC, sample: Sample) -> dict[str, Any]:
             )
         arguments["coords"] = places[first]
     if site and cov.distances is not None:
-        arguments["site"], arguments["distances"] = _places(cov.distances, table, site, first)
+        arguments["site"], arguments["distances"] = _match_distances(
+            cov.distances, table, site, first
+        )
     elif site:
         arguments["site"] = encode_key(table, site, first).codes
     if cov.lags is not None:
@@ -175,8 +196,8 @@ def hac_arguments(cov: HAC, sample: Sample) -> dict[str, Any]:
     return arguments
 
 
-def _places(distances: Any, table: Table, site: str, rows: Ints) -> tuple[Ints, Any]:
-    """Each row's number in the matrix, and the matrix."""
+def _match_distances(distances: Any, table: Table, site: str, rows: Ints) -> tuple[Ints, Any]:
+    """The number of each row's site in the matrix of distances, and that matrix, unlabelled."""
     key = encode_key(table, site, rows)
     if isinstance(distances, pd.DataFrame):
         labels = distances.index

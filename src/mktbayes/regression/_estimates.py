@@ -11,24 +11,25 @@ from scipy.special import stdtr, stdtrit
 from mktbayes._utils.arguments import check_between
 from mktbayes._utils.errors import CovarianceWarning, IdentificationWarning, warn
 from mktbayes._utils.types import Bools, Floats
-from mktbayes.regression._covariance import HAC, Cov, Curvature, check_cov, find_covariance
+from mktbayes.regression._covariance import HAC, Cov, Derivatives, check_cov, find_covariance
 from mktbayes.regression._sample import Sample
 from mktbayes.regression._summary import Summary
 
-COLLAPSED = 0.2
+TINY_ERROR = 0.2  # an HAC error under this share of the robust one is warned of
 
 
 class Estimates(ABC):
-    """What every estimator that is not sampled returns.
+    """Point estimates and their covariance: the result of every estimator that is not sampled.
 
-    Tests and intervals use the normal, but for the classical errors of a single time series.
+    Tests and intervals use the normal distribution, except that the classical errors of a single
+    time series use Student's t.
 
     Attributes
     ----------
     params
-        The estimates, in the user's units.
+        The estimates by term, in the user's units.
     nobs, n_dropped
-        The rows that were used, and those that `missing="drop"` left out.
+        How many rows were used, and how many `missing="drop"` left out.
     cov, cov_repaired
         The kind of covariance, and whether negative eigenvalues of it were set to zero.
     """
@@ -36,21 +37,26 @@ class Estimates(ABC):
     def __init__(
         self,
         names: list[str],
-        standard: Floats,
+        standardised: Floats,
         to_user: Floats,
         free: Bools,
-        curvature: Curvature,
+        derivatives: Derivatives,
         sample: Sample,
     ) -> None:
-        """`curvature` is in the `free` parameters: those that are not on a boundary."""
-        self.params = pd.Series(to_user @ standard, names)
+        """`to_user @ standardised` is the estimates in the user's units.
+
+        `derivatives` is in the `free` parameters: those that are not on a boundary. The result is
+        complete once `_set_covariance` has been called.
+        """
+        self.params = pd.Series(to_user @ standardised, names)
         self.nobs, self.n_dropped = len(sample.rows), len(sample.data) - len(sample.rows)
-        self._to_user, self._curvature, self._sample = to_user[:, free], curvature, sample
+        self._to_user, self._derivatives, self._sample = to_user[:, free], derivatives, sample
         self._notes: list[str] = []
-        basis = np.linalg.qr(curvature.whitening())[0]
+        # A parameter is identified only if it lies in the span of the directions with information.
+        basis = np.linalg.qr(derivatives.whitening())[0]
         unexplained = self._to_user - self._to_user @ basis @ basis.T
         flat = np.linalg.norm(unexplained, axis=1) > 1e-4 * np.linalg.norm(self._to_user, axis=1)
-        self._known = free & ~flat
+        self._has_error = free & ~flat
         if flat.any():
             listed = ", ".join(self.params.index[flat])
             self._warn(
@@ -64,27 +70,29 @@ class Estimates(ABC):
         """The summary's title and facts."""
 
     @property
-    def _freedom(self) -> float:
-        """Of the t distribution behind tests and intervals."""
+    def _degrees_of_freedom(self) -> float:
+        """Of the t distribution for tests and intervals. Infinity gives the normal."""
         return np.inf
 
     def _warn(self, message: str, category: type[Warning]) -> None:
-        """The summary repeats it."""
+        """Warn now, and keep the message for the summary."""
         self._notes.append(message)
         warn(message, category)
 
-    def _use(self, cov: Cov, cores: int | None) -> None:
+    def _set_covariance(self, cov: Cov, cores: int | None) -> None:
         check_cov(cov)
-        self._covariance = find_covariance(cov, self._curvature, self._sample, cores)
+        self._covariance = find_covariance(cov, self._derivatives, self._sample, cores)
         self.cov, self.cov_repaired = cov, self._covariance.repaired
         if isinstance(cov, HAC):
-            self._warn_of_collapse()
+            self._warn_of_tiny_errors()
 
-    def _warn_of_collapse(self) -> None:
-        """A fixed effect's scores sum to zero within its own cluster."""
-        root = self._curvature.whitening()
-        robust = np.linalg.norm(self._curvature.scores @ root @ (self._to_user @ root).T, axis=0)
-        names = [str(name) for name in self.params.index[self.bse < COLLAPSED * robust]]
+    def _warn_of_tiny_errors(self) -> None:
+        """A cluster's own fixed effect has scores that sum to zero in it, so its error vanishes."""
+        whitening = self._derivatives.whitening()
+        robust = np.linalg.norm(
+            self._derivatives.scores @ whitening @ (self._to_user @ whitening).T, axis=0
+        )
+        names = [str(name) for name in self.params.index[self.bse < TINY_ERROR * robust]]
         if names:
             note = (
                 f"The HAC errors of {', '.join(names[:4])}"
@@ -95,47 +103,94 @@ class Estimates(ABC):
             self._covariance.notes.append(note)
             warn(note, CovarianceWarning)
 
-    def _spread(self) -> Floats:
-        """The covariance in the user's units, with what is on a boundary held fixed."""
+    def _user_covariance(self) -> Floats:
+        """The covariance in the user's units, with parameters on a boundary taken as fixed."""
         return self._to_user @ self._covariance.matrix @ self._to_user.T
 
     def with_cov(self, cov: Cov, *, cores: int | None = None) -> Self:
-        """The same estimates with another covariance: "hessian", "robust" or an `HAC`."""
+        """The same estimates with another covariance, without fitting again.
+
+        Parameters
+        ----------
+        cov
+            "hessian", "robust" or an `HAC`.
+        cores
+            The most threads to use, or None for all that are available.
+
+        Returns
+        -------
+        Estimates
+            A copy, of the same class. This result is not changed.
+        """
         other = copy.copy(self)
-        other._use(cov, cores)
+        other._set_covariance(cov, cores)
         return other
 
     def cov_params(self) -> pd.DataFrame:
-        """NaN for a parameter that is on a boundary, or that the data do not determine."""
-        matrix = np.where(np.outer(self._known, self._known), self._spread(), np.nan)
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Term x term. It is NaN for a parameter that is on a boundary, or that the data do not
+            determine.
+        """
+        matrix = np.where(
+            np.outer(self._has_error, self._has_error), self._user_covariance(), np.nan
+        )
         return pd.DataFrame(matrix, self.params.index, self.params.index)
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors."""
+        """The standard errors, by term."""
         return pd.Series(np.sqrt(np.diag(self.cov_params()).clip(0)), self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors, by term."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(2 * stdtr(self._freedom, -self.tvalues.abs()))
+        """The two-sided p-values for a true value of zero, by term."""
+        return pd.Series(2 * stdtr(self._degrees_of_freedom, -self.tvalues.abs()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at significance level `alpha`. Columns 0 and 1 have their two ends."""
+        """Central confidence intervals, symmetric around the estimates.
+
+        Parameters
+        ----------
+        alpha
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term. Columns 0 and 1 are the lower and the upper end.
+        """
         check_between("alpha", alpha, 0, 1)
-        reach = stdtrit(self._freedom, 1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        half_width = stdtrit(self._degrees_of_freedom, 1 - alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report that prints, with all that `fit` warned of. Its `table` is a DataFrame."""
+        """A printable report, which repeats all that `fit` warned of.
+
+        Parameters
+        ----------
+        alpha
+            The significance level of the central confidence intervals.
+
+        Returns
+        -------
+        Summary
+            Its `table` has a row for each term, and the columns `coef`, `se`, `z` (or `t`),
+            `p_value`, `low` and `high`. Its `notes` is a list of the warnings and remarks.
+        """
         title, facts = self._describe()
         rows = f"{self.nobs:,}" + f" ({self.n_dropped:,} dropped)" * bool(self.n_dropped)
         facts = {"Rows": rows, **facts, "Covariance": self._covariance.label}
         ends = self.conf_int(alpha)
-        ratio = "z" if np.isinf(self._freedom) else "t"
+        ratio = "z" if np.isinf(self._degrees_of_freedom) else "t"
         table = pd.DataFrame(
             {"coef": self.params, "se": self.bse, ratio: self.tvalues, "p_value": self.pvalues}
             | {"low": ends[0], "high": ends[1]}

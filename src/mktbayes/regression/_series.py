@@ -15,7 +15,13 @@ from mktbayes.regression._sample import Sample, standard_design
 
 
 class SeriesEstimates(LinearEstimates):
-    """With `response` and `design`, by time. Samples are short, so classical tests use the t."""
+    """Least squares on one series. Such samples are short, so classical tests use Student's t.
+
+    Attributes
+    ----------
+    response, design
+        The regression's data, indexed by time.
+    """
 
     def __init__(
         self, title: str, response: Floats, terms: Mapping[str, Floats], times: pd.Series, cov: Cov
@@ -30,21 +36,21 @@ class SeriesEstimates(LinearEstimates):
         design = standard_design(Design(self.design.to_numpy(), list(terms), []), title)
         sample = Sample(times.to_frame(), (time,), time, None, rows, rows, "period")
         super().__init__(title, response, design, None, sample)
-        self._use(cov, 1)
+        self._set_covariance(cov, 1)
 
-    def _use(self, cov: Cov, cores: int | None) -> None:
+    def _set_covariance(self, cov: Cov, cores: int | None) -> None:
         if isinstance(cov, HAC) and (cov.coords or cov.site or cov.distances is not None):
             raise ValueError("A single series has no places. Give HAC(lags=...) alone.")
-        super()._use(cov, cores)
+        super()._set_covariance(cov, cores)
 
     @property
-    def _freedom(self) -> float:
+    def _degrees_of_freedom(self) -> float:
         return self.nobs - len(self.params) if self.cov == "hessian" else np.inf
 
 
-def count_moments(calendar: Calendar, argument: str, moments: Sequence[Any]) -> Ints:
-    """The periods of an argument's values."""
-    if not len(moments) or any(pd.isna(moment) for moment in moments):
+def count_moments(calendar: Calendar, argument: str, times: Sequence[Any]) -> Ints:
+    """The period number of each of `times`. Errors name the user's `argument`."""
+    if not len(times) or any(pd.isna(time) for time in times):
         raise ValueError(f"{argument} needs a period, and has none or a null")
-    table = Table(pd.DataFrame({argument: moments}), [argument], [], "raise")
+    table = Table(pd.DataFrame({argument: times}), [argument], [], "raise")
     return calendar.count(table, argument, table.rows)

@@ -22,7 +22,7 @@ class Summary:
         width = max(map(len, self.facts))
         heading = [f"{name:<{width}}  {value}" for name, value in self.facts.items()]
         notes = [fill(note, 100) for note in self.notes]
-        parts = [[self.title], heading, [self._shown().to_string()], notes]
+        parts = [[self.title], heading, [self._formatted_table().to_string()], notes]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def __repr__(self) -> str:
@@ -31,9 +31,9 @@ class Summary:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self.as_text())}</pre>"
 
-    def _shown(self) -> pd.DataFrame:
-        shown = {
+    def _formatted_table(self) -> pd.DataFrame:
+        formatted = {
             name: column.map(FORMATS.get(str(name), "{:.4g}").format, na_action="ignore")
             for name, column in self.table.items()
         }
-        return pd.DataFrame(shown).fillna("")
+        return pd.DataFrame(formatted).fillna("")

@@ -1,7 +1,7 @@
-"""The strategic probit's result."""
+"""The strategic probit's result: estimates, diagnostics, predictions and marginal effects."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,30 +11,30 @@ from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.kernels import alpha_range
 from mktbayes.panel import Design, Missing, with_constant
-from mktbayes.regression import Cov, Curvature, Estimates, Sample
-from mktbayes.strategic._data.games import Games, read_choices, read_games
+from mktbayes.regression import Cov, Derivatives, Estimates, Sample
+from mktbayes.strategic._data.games import Games, in_table_order, read_choices, read_games
+from mktbayes.strategic._data.specification import ProbitSpecification
 from mktbayes.strategic._estimation.likelihood import (
     ALPHA,
     GAMMA,
-    VALUES_A_BATCH,
+    VALUES_PER_BATCH,
     Likelihood,
-    mean_chances,
+    mean_probabilities,
 )
-from mktbayes.strategic._estimation.newton import Climb
-from mktbayes.strategic._estimation.search import climb_from
+from mktbayes.strategic._estimation.newton import Optimum
+from mktbayes.strategic._estimation.search import maximise_from
 from mktbayes.strategic._postestimation.effects import marginal_effects
-
-if TYPE_CHECKING:
-    from mktbayes.strategic._model import StrategicProbit
 
 QUADRATURE_TOLERANCE = 0.1  # in standard errors, and in the log likelihood
 
 
 class StrategicFit(Estimates):
-    """The `Estimates` of a `StrategicProbit`. A parameter that the model holds at zero is left out.
+    """The `Estimates` of a `StrategicProbit`. A parameter that the model fixes at zero is left out.
 
     Attributes
     ----------
+    model
+        The `StrategicProbit` that was fitted.
     llf, composite
         The maximised log likelihood, and whether it is a composite one, which no likelihood-ratio
         test may use.
@@ -47,131 +47,155 @@ class StrategicFit(Estimates):
         The parameters that ended on a boundary. They have no standard error, and the others' take
         them as known.
     starts
-        Where each start ended.
+        A row for each start: the `llf`, `alpha` and `gamma` at which it ended, whether it
+        `converged`, and its `steps`.
     """
 
     def __init__(
         self,
-        model: "StrategicProbit",
+        model: ProbitSpecification,
         likelihood: Likelihood,
-        climbs: list[Climb],
+        optima: list[Optimum],
         names: list[str],
-        movable: Bools,
+        estimated: Bools,
         to_user: Floats,
         design: Design,
         sample: Sample,
     ) -> None:
-        top = max(climb.point.value for climb in climbs)
-        # Of starts that tie, the first that converged, so that rounding does not choose.
-        best = max(climbs, key=lambda c: (c.point.value > top - 1e-7, c.converged))
+        """`names`, `estimated` and `to_user` cover the coefficients, alpha and gamma."""
+        highest = max(optimum.point.value for optimum in optima)
+        # Among starts that tie, take the first that converged, so that rounding does not decide.
+        best = max(optima, key=lambda run: (run.point.value > highest - 1e-7, run.converged))
         point, free, listed = best.point, best.free, np.array(names)
         super().__init__(
-            listed[movable].tolist(),
-            point.params[movable],
-            to_user[np.ix_(movable, movable)],
-            free[movable],
-            Curvature(-point.hessian[np.ix_(free, free)], point.scores[:, free]),
+            listed[estimated].tolist(),
+            point.params[estimated],
+            to_user[np.ix_(estimated, estimated)],
+            free[estimated],
+            Derivatives(-point.hessian[np.ix_(free, free)], point.scores[:, free]),
             sample,
         )
         self.model, self.llf, self.converged = model, point.value, best.converged
         self.composite = model._is_composite(likelihood.games)
-        self.boundary = tuple(listed[movable & ~free].tolist())
-        self._games, self._design, self._chosen = (
-            likelihood.games,
-            design,
-            likelihood.signs.clip(0),
-        )
-        ends = pd.DataFrame([to_user @ climb.point.params for climb in climbs], columns=names)
+        self.boundary = tuple(listed[estimated & ~free].tolist())
+        self._games, self._design = likelihood.games, design
+        self._choices = likelihood.signs.clip(0)
+        ends = pd.DataFrame([to_user @ optimum.point.params for optimum in optima], columns=names)
         self.starts = pd.DataFrame(
-            {"llf": [climb.point.value for climb in climbs]}
+            {"llf": [optimum.point.value for optimum in optima]}
             | {name: ends[name] for name in ("alpha", "gamma") if name in self.params}
-            | {"converged": [c.converged for c in climbs], "steps": [c.iterations for c in climbs]}
+            | {
+                "converged": [run.converged for run in optima],
+                "steps": [run.iterations for run in optima],
+            }
         )
 
-        share, joint = self._chosen.mean(), self.llf
+        share, joint = self._choices.mean(), self.llf
         if self.composite:
-            joint = replace(likelihood, pairwise=False)(point.params, curved=False).value
+            joint = replace(likelihood, pairwise=False)(point.params, with_hessian=False).value
         self.llnull = float(self.nobs * (share * np.log(share) + (1 - share) * np.log1p(-share)))
         self.cragg_uhler = float(
             np.expm1(2 * (self.llnull - joint) / self.nobs) / np.expm1(2 * self.llnull / self.nobs)
         )
-        self._review(likelihood, best)
+        self._diagnose(likelihood, best)
 
     def predict(self, data: Any = None, *, missing: Missing | None = None) -> pd.Series:
-        """Each row's probability of acting, over the common shock, in the table's order and index.
+        """Each row's probability of acting, averaged over the common shock.
 
-        `data` has all of each game's players, and by default is the fitted rows. Its choices are
-        read only if the rivals are "realised".
+        Parameters
+        ----------
+        data
+            A table with all of each game's players. By default, the fitted rows. Its choices are
+            read only if the rivals are "realised".
+        missing
+            "raise" or "drop", in place of the model's own setting.
+
+        Returns
+        -------
+        pandas.Series
+            The probabilities, in the table's order and with its index.
         """
-        model, games, chosen = self.model, self._games, self._chosen
+        model, games, choices = self.model, self._games, self._choices
         if data is None:
             design, index = self._design, self._sample.table([]).index
         else:
             equation, realised = model._equation, model.rivals == "realised"
-            table = model._open(data, equation[1 - realised :], missing)
-            games = read_games(table, equation[1 - realised :], whole=bool(model.rivals))
+            formulas = list(equation) if realised else [equation.terms]
+            table = model._open_table(data, formulas, missing)
+            games = read_games(table, formulas, drop_whole_games=bool(model.rivals))
             design, index = equation.terms.design(table, games.rows, like=self._design), table.index
-            chosen = read_choices(table, equation.response, games.rows) if realised else chosen
+            choices = read_choices(table, equation.response, games.rows) if realised else choices
             table.report_drops()
-        alpha, gamma = self._shared()
+        alpha, gamma = self._alpha_and_gamma()
         if not alpha < alpha_range(int(games.sizes[-1]))[1]:
             raise DataError(
                 f"With alpha = {alpha:.3f}, a game of {games.sizes[-1]} players may have several "
                 "equilibria, so the model does not predict it."
             )
-        terms = self._terms(design, games, chosen)
-        utility, chances = terms @ self.params.to_numpy()[: terms.shape[1]], np.empty(len(terms))
-        for batch in games.batches(VALUES_A_BATCH):
-            chances[batch.rows] = mean_chances(batch.of(utility), alpha, gamma, model.nodes).ravel()
-        order = np.argsort(games.rows)
-        return pd.Series(chances[order], index[games.rows[order]], name="probability")
+        terms = self._design_matrix(design, games, choices)
+        utility, probabilities = (
+            terms @ self.params.to_numpy()[: terms.shape[1]],
+            np.empty(len(terms)),
+        )
+        for batch in games.batches(VALUES_PER_BATCH):
+            probabilities[batch.rows] = mean_probabilities(
+                batch.by_game(utility), alpha, gamma, model.nodes
+            ).ravel()
+        return in_table_order(probabilities, games.rows, index, "probability")
 
     def marginal_effects(self, *, cores: int | None = None) -> pd.DataFrame:
         """What a unit of each term adds to a player's probability, on average over the rows.
 
-        `direct` holds the rivals' probabilities fixed. `through_rivals` is what their response
-        feeds back, and `total` is the two together. `on_rivals` is the change in the sum of the
-        rivals' probabilities: add it to `total` for a term that moves for all players at once. Each
-        has a standard error, in `_se`. These are derivatives, for dummies too.
+        These are derivatives, for dummies too.
+
+        Parameters
+        ----------
+        cores
+            The most threads to use, or None for all that are available.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term but the intercept. `direct` holds the rivals' probabilities fixed.
+            `through_rivals` is what their response feeds back, and `total` is the two together.
+            `on_rivals` is the change in the sum of the rivals' probabilities: add it to `total` for
+            a term that moves for all players at once. Each has a standard error by the delta
+            method, in a column that ends in `_se`.
         """
-        terms = self._terms(self._design, self._games, self._chosen)
+        terms = self._design_matrix(self._design, self._games, self._choices)
         size = terms.shape[1]
         present = np.append(
-            np.ones(size, bool), [self.model._solves_rivals, "gamma" in self.params]
+            np.ones(size, bool), [self.model._solves_equilibrium, "gamma" in self.params]
         )
-        params, spread = np.zeros(size + 2), np.zeros((size + 2, size + 2))
-        params[present], spread[np.ix_(present, present)] = self.params, self._spread()
+        params, covariance = np.zeros(size + 2), np.zeros((size + 2, size + 2))
+        params[present], covariance[np.ix_(present, present)] = self.params, self._user_covariance()
         nodes = self.model.nodes if params[GAMMA] else 1
-        columns = marginal_effects(self._games, terms, params, spread, nodes, resolve_cores(cores))
+        columns = marginal_effects(
+            self._games, terms, params, covariance, nodes, resolve_cores(cores)
+        )
         table = pd.DataFrame(columns, self.params.index[:size])
-        if not (self._known | self.params.index.isin(self.boundary)).all():
+        if not (self._has_error | self.params.index.isin(self.boundary)).all():
             table.loc[:, table.columns.str.endswith("_se")] = np.nan
         return table.iloc[1:]
 
-    def _terms(self, design: Design, games: Games, chosen: Floats) -> Floats:
+    def _design_matrix(self, design: Design, games: Games, choices: Floats) -> Floats:
+        """Row x term, in the user's units. The naive probit adds the count of rivals who acted."""
         terms = with_constant(design.values)
         realised = self.model.rivals == "realised"
-        return np.column_stack([terms, games.rivals_sum(chosen)]) if realised else terms
+        return np.column_stack([terms, games.rivals_sum(choices)]) if realised else terms
 
-    def _shared(self) -> tuple[float, float]:
-        """alpha, if it is of the rivals' probabilities, and gamma."""
-        alpha = self.params["alpha"] if self.model._solves_rivals else 0.0
+    def _alpha_and_gamma(self) -> tuple[float, float]:
+        """Zero for one that is fixed. The naive probit's alpha is a term's, and so is zero here."""
+        alpha = self.params["alpha"] if self.model._solves_equilibrium else 0.0
         return alpha, self.params.get("gamma", 0.0)
 
-    @staticmethod
-    def _check_cov(cov: Cov, composite: bool) -> None:
-        if composite and cov == "hessian":
-            raise ValueError(
-                'With over two players likelihood="pairwise" is a composite likelihood, whose '
-                'Hessian understates the errors. Use cov="robust" or an HAC.'
-            )
+    def _set_covariance(self, cov: Cov, cores: int | None) -> None:
+        self.model._check_cov(cov, self._games)
+        super()._set_covariance(cov, cores)
 
-    def _use(self, cov: Cov, cores: int | None) -> None:
-        self._check_cov(cov, self.composite)
-        super()._use(cov, cores)
-
-    def _review(self, likelihood: Likelihood, best: Climb) -> None:
-        point, (alpha, gamma) = best.point, self._shared()
+    def _diagnose(self, likelihood: Likelihood, best: Optimum) -> None:
+        """Report no convergence, estimates on a boundary, lower maxima and too few nodes."""
+        point, (alpha, gamma) = best.point, self._alpha_and_gamma()
         if not best.converged:
             self._warn(
                 f"The optimiser did not converge: it stopped after {best.iterations} steps, short "
@@ -180,9 +204,9 @@ class StrategicFit(Estimates):
             )
         if "alpha" in self.boundary:
             low, high = alpha_range(int(self._games.sizes[-1]))
-            start, movable = point.params.copy(), best.free.copy()
+            start, estimated = point.params.copy(), best.free.copy()
             start[ALPHA] = 0
-            loss = point.value - climb_from(start, likelihood, movable, 100).point.value
+            loss = point.value - maximise_from(start, likelihood, estimated, 100).point.value
             self._warn(
                 f"alpha = {alpha:.3f} is at the edge of the range in which the equilibrium is "
                 f"unique, {low:.3f} to {high:.3f}. The likelihood rises beyond it, so this is a "
@@ -206,9 +230,12 @@ class StrategicFit(Estimates):
                 f"being {lower.max():.2f}: see fit.starts."
             )
         if best.free[GAMMA] and best.converged:
-            finer = replace(likelihood, nodes=2 * likelihood.nodes + 1)(point.params, curved=False)
+            finer = replace(likelihood, nodes=2 * likelihood.nodes + 1)(
+                point.params, with_hessian=False
+            )
+            # The length, in standard errors, of the Newton step that the finer rule would take.
             shift = np.linalg.norm(
-                finer.scores.sum(axis=0)[best.free] @ self._curvature.whitening()
+                finer.scores.sum(axis=0)[best.free] @ self._derivatives.whitening()
             )
             if max(float(shift), abs(finer.value - point.value)) > QUADRATURE_TOLERANCE:
                 self._warn(
@@ -221,7 +248,7 @@ class StrategicFit(Estimates):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         sizes, model = self._games.sizes, self.model
-        kind = "Strategic" if model._solves_rivals else "Naive" if model.rivals else "Ordinary"
+        kind = "Strategic" if model._solves_equilibrium else "Naive" if model.rivals else "Ordinary"
         players = f"{sizes[0]}" + f" to {sizes[-1]}" * bool(sizes[-1] > sizes[0])
         return f"{kind} probit: {model._equation.response}", {
             "Games": f"{len(sizes):,}, of {players} player{'s' * bool(sizes[-1] > 1)}",

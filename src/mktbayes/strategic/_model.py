@@ -1,33 +1,28 @@
-"""The estimator."""
+"""The strategic probit's estimator: from a table, through the search for a maximum, to a fit."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from mktbayes._utils.arguments import check_choice, truth_value, whole_number
+from mktbayes._utils.arguments import whole_number
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.types import Floats
 from mktbayes.panel import Design, Missing, Table
-from mktbayes.regression import HAC, Cov, Standard, check_cov, hac_arguments, standard_design
+from mktbayes.regression import HAC, Cov, StandardDesign, check_cov, hac_arguments, standard_design
 from mktbayes.sampling import one_blas_thread
-from mktbayes.strategic._data.games import (
-    GameModel,
-    Games,
-    read_choices,
-    read_games,
-    warn_of_loners,
-)
+from mktbayes.strategic._data.games import Games, read_choices, read_games, warn_of_isolated_players
 from mktbayes.strategic._data.separation import check_separation
+from mktbayes.strategic._data.specification import ProbitSpecification
 from mktbayes.strategic._estimation.likelihood import ALPHA, Likelihood
-from mktbayes.strategic._estimation.search import Starts, climb_from, find_starts, plain_probit
+from mktbayes.strategic._estimation.search import Starts, find_starts, maximise_from, plain_probit
 from mktbayes.strategic._fit import StrategicFit
 
 
 @dataclass(frozen=True)
-class StrategicProbit(GameModel):
+class StrategicProbit(ProbitSpecification):
     """The probit game of Pinkse and Slade, by maximum likelihood.
 
     In each market and period, every player acts or not against its rivals' probabilities:
@@ -42,31 +37,38 @@ class StrategicProbit(GameModel):
         The key columns. A game is the rows of one market and period, however many. A single
         cross-section needs no `time`.
     rivals
-        False holds alpha at zero. "realised" puts the count of rivals who did act in place of their
-        probabilities, and holds gamma at zero. That is the naive probit, whose alpha is biased.
+        False fixes alpha at zero. "realised" puts the count of rivals who did act in place of their
+        probabilities, and fixes gamma at zero. That is the naive probit, whose alpha is biased.
     common_shock
-        False holds gamma at zero.
+        Whether the players of a game share the shock v. False fixes gamma at zero.
     likelihood
-        "pairwise" is the paper's sum over pairs. With over two players it is a composite one.
+        "joint", or "pairwise" for the paper's sum over pairs of players. With over two players
+        that is a composite likelihood.
     nodes
-        Of the Gauss-Hermite rule over v.
+        The number of Gauss-Hermite nodes with which v is integrated out.
     missing
         "raise" refuses a row with a value that is missing or infinite. "drop" leaves it out, and
         warns. With `rivals`, the rest of its game goes too.
+
+    References
+    ----------
+    Pinkse, J. and Slade, M. (2006). "Semi-Structural Models of Advertising Competition".
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.strategic.simulate(seed=1)
+    >>> keys = {"player": "brand", "market": "store", "time": "week"}
+    >>> model = mb.StrategicProbit("ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost", **keys)
+    >>> fit = model.fit(data, starts=1)
+    >>> list(fit.params.index)
+    ['Intercept', 'lag_ad', 'lag_rival_ad', 'weeks_since_ad', 'cost', 'alpha', 'gamma']
+
+    The interval for alpha lies below zero, so these rivals take turns:
+
+    >>> bool(fit.conf_int().loc["alpha", 1] < 0)
+    True
     """
-
-    _: KW_ONLY
-    rivals: bool | Literal["realised"] = True
-    common_shock: bool = True
-    likelihood: Literal["joint", "pairwise"] = "joint"
-    nodes: int = 21
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.rivals, bool | np.bool_) and self.rivals != "realised":
-            raise ValueError(f'rivals must be True, False or "realised", not {self.rivals!r}')
-        check_choice("likelihood", self.likelihood, "joint", "pairwise")
-        whole_number("nodes", self.nodes, 1 + truth_value("common_shock", self.common_shock))
 
     def fit(
         self,
@@ -78,7 +80,7 @@ class StrategicProbit(GameModel):
         cores: int | None = None,
         missing: Missing | None = None,
     ) -> StrategicFit:
-        """Check a table, find the highest maximum, and check that.
+        """Check the table, maximise the likelihood from several starts, and check the result.
 
         Parameters
         ----------
@@ -90,12 +92,17 @@ class StrategicProbit(GameModel):
             How many, spread over alpha and gamma. Or a list of them, each a mapping from any of the
             parameters' names to values.
         max_iterations
-            Newton steps from each start.
+            The most Newton steps from each start.
         cores
             The most threads to use, or None for all that the process may. The result does not
             depend on it.
         missing
             "raise" or "drop", in place of the model's own setting.
+
+        Returns
+        -------
+        StrategicFit
+            The estimates at the highest maximum that was found.
 
         Raises
         ------
@@ -106,73 +113,66 @@ class StrategicProbit(GameModel):
         max_iterations = whole_number("max_iterations", max_iterations, least=0)
         equation, cores = self._equation, resolve_cores(cores)
         with one_blas_thread():
-            table = self._open(data, equation, missing)
-            games = read_games(table, equation, whole=bool(self.rivals))
-            chosen = read_choices(table, equation.response, games.rows)
-            self._check(games, chosen, str(equation.response), cov)
+            table = self._open_table(data, equation, missing)
+            games = read_games(table, equation, drop_whole_games=bool(self.rivals))
+            choices = read_choices(table, equation.response, games.rows)
+            self._check_games(games, choices, str(equation.response), cov)
             if self.rivals:
-                warn_of_loners(table, games)
+                warn_of_isolated_players(table, games)
             design, sample = equation.terms.design(table, games.rows), self._sample(data, games)
-            terms = self._standard(design, games, chosen)
+            terms = self._standard_design(design, games, choices)
             if isinstance(cov, HAC):
-                hac_arguments(cov, sample)  # so that a bad column costs no search
+                hac_arguments(cov, sample)  # refuses a bad column before the search
             table.report_drops()
 
             nodes, pairwise = self.nodes if self._has_shock else 1, self.likelihood == "pairwise"
-            likelihood = Likelihood(games, terms.values, 2 * chosen - 1, nodes, pairwise, cores)
-            plain = self._plain_probit(likelihood, table, terms, chosen)
+            likelihood = Likelihood(games, terms.values, 2 * choices - 1, nodes, pairwise, cores)
+            plain = self._fit_plain_probit(likelihood, table, terms, choices)
             names, to_user = [*terms.names, "alpha", "gamma"], block_diag(terms.to_user, np.eye(2))
-            movable = np.ones(len(names), bool)
-            movable[ALPHA:] = self._solves_rivals, self._has_shock
-            if self.rivals == "realised":  # its alpha is a term's coefficient
+            estimated = np.ones(len(names), bool)
+            estimated[ALPHA:] = self._solves_equilibrium, self._has_shock
+            if self.rivals == "realised":  # "alpha" then names a term, and the game's is unused
                 names[ALPHA] = ""
-            climbs = [
-                climb_from(start, likelihood, movable, max_iterations)
-                for start in find_starts(starts, likelihood, plain, movable, names, to_user)
+            optima = [
+                maximise_from(start, likelihood, estimated, max_iterations)
+                for start in find_starts(starts, likelihood, plain, estimated, names, to_user)
             ]
-            fit = StrategicFit(self, likelihood, climbs, names, movable, to_user, design, sample)
-            fit._use(cov, cores)
+            fit = StrategicFit(self, likelihood, optima, names, estimated, to_user, design, sample)
+            fit._set_covariance(cov, cores)
         return fit
 
-    @property
-    def _solves_rivals(self) -> bool:
-        return bool(self.rivals) and self.rivals != "realised"
-
-    @property
-    def _has_shock(self) -> bool:
-        """Given the shock, the count of rivals would give a player's own choice away."""
-        return self.common_shock and self.rivals != "realised"
-
-    def _is_composite(self, games: Games) -> bool:
-        return self.likelihood == "pairwise" and bool(games.sizes[-1] > 2)
-
-    def _check(self, games: Games, chosen: Floats, response: str, cov: Cov) -> None:
-        if chosen.min() == chosen.max():
-            raise DataError(f"{response!r} never varies: it is always {chosen[0]:g}.")
+    def _check_games(self, games: Games, choices: Floats, response: str, cov: Cov) -> None:
+        if choices.min() == choices.max():
+            raise DataError(f"{response!r} never varies: it is always {choices[0]:g}.")
         if games.sizes[-1] == 1 and (self.rivals or self.common_shock):
             raise DataError(
                 f"Every {' and '.join(self._keys[:-1])} has one player, so there are no rivals, "
                 f"and alpha and gamma cannot be estimated. Check that player={self.player!r} is "
                 "the right column, or fit a plain probit with rivals=False, common_shock=False."
             )
-        StrategicFit._check_cov(cov, self._is_composite(games))
+        self._check_cov(cov, games)
 
-    def _standard(self, design: Design, games: Games, chosen: Floats) -> Standard:
+    def _standard_design(self, design: Design, games: Games, choices: Floats) -> StandardDesign:
+        """For the naive probit, the count of rivals who acted is a last term, named "alpha"."""
         for name in {"alpha", "gamma"} & set(design.names):
             raise DataError(f"{name!r} is the name of a parameter. Rename the column.")
         if self.rivals == "realised":
-            values = np.column_stack([design.values, games.rivals_sum(chosen)])
+            values = np.column_stack([design.values, games.rivals_sum(choices)])
             design = design._replace(values=values, names=[*design.names, "alpha"])
         return standard_design(design, "the formula")
 
-    def _plain_probit(
-        self, likelihood: Likelihood, table: Table, terms: Standard, chosen: Floats
+    def _fit_plain_probit(
+        self, likelihood: Likelihood, table: Table, terms: StandardDesign, choices: Floats
     ) -> Floats:
-        """Under separation its gain vanishes, but its steps do not."""
-        climb, equation = plain_probit(likelihood), self._equation
-        margin = likelihood.signs * (terms.values @ climb.point.params[:ALPHA])
-        running = np.abs(terms.values @ climb.step[:ALPHA]).max() > 1e-3 or margin.min() > 0
-        if running or not climb.converged:
+        """The ordinary probit's estimates, from which the search starts. Raises under separation.
+
+        Under separation the likelihood levels off while Newton's steps stay large, or every choice
+        is predicted correctly. Only then, or without convergence, is the slow exact check run.
+        """
+        optimum, equation = plain_probit(likelihood), self._equation
+        margin = likelihood.signs * (terms.values @ optimum.point.params[:ALPHA])
+        diverging = np.abs(terms.values @ optimum.step[:ALPHA]).max() > 1e-3 or margin.min() > 0
+        if diverging or not optimum.converged:
             rows, variables = likelihood.games.rows, equation.terms.variables
-            check_separation(table, rows, variables, terms, chosen, str(equation.response))
-        return climb.point.params
+            check_separation(table, rows, variables, terms, choices, str(equation.response))
+        return optimum.point.params

@@ -1,4 +1,4 @@
-"""Plots of the simulated game."""
+"""Plots of the paths and experiments of `Dynamics`."""
 
 from typing import Any
 
@@ -13,17 +13,17 @@ def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
     axes, players = panels(ax, len(outcomes), 1.4), list(table.groupby(player, sort=False))
     names = [f"{player} {label}" for label, _ in players]
     for panel, outcome in zip(axes, outcomes, strict=True):
-        choice = table[outcome].isin([0, 1]).all()
-        for number, (_, own) in enumerate(players):
-            if choice:  # a row of marks for each player, since lines would hide each other
-                weeks = own.loc[own[outcome] == 1, time]
+        is_binary = table[outcome].isin([0, 1]).all()
+        for number, (_, rows) in enumerate(players):
+            if is_binary:  # a row of marks for each player, since lines would hide each other
+                weeks = rows.loc[rows[outcome] == 1, time]
                 panel.plot(
                     weeks, np.full(len(weeks), number), "s", color=f"C{number}", markersize=4
                 )
             else:
-                style = ["-", "--", ":", "-."][number % 4]  # like players' lines coincide
-                panel.plot(own[time], own[outcome], style, color=f"C{number}", linewidth=1.4)
-        if choice:
+                style = ["-", "--", ":", "-."][number % 4]  # similar players' lines coincide
+                panel.plot(rows[time], rows[outcome], style, color=f"C{number}", linewidth=1.4)
+        if is_binary:
             panel.set_yticks(range(len(names)), names, parse_math=False)
             panel.set_ylim(len(names) - 0.5, -0.5)
         title(panel, outcome)
@@ -36,16 +36,16 @@ def experiment(table: pd.DataFrame, player: str, ax: Any) -> "np.ndarray[Any, An
     outcomes = list(table.groupby("outcome", sort=False))
     axes, first = panels(ax, len(outcomes), 1.6), table.iloc[0]
     labels = {"one": f"{player} {first['firm']} alone moves", "all": "all move"}
-    for panel, (outcome, own) in zip(axes, outcomes, strict=True):
+    for panel, (outcome, of_outcome) in zip(axes, outcomes, strict=True):
         zero_line(panel.axhline)
         for colour, (who, label) in enumerate(labels.items()):
-            rows = own[own["moved_by"].isin(["none", who])].sort_values("threshold")
+            rows = of_outcome[of_outcome["moved_by"].isin(["none", who])].sort_values("threshold")
             band = rows["threshold"], rows["change_low"], rows["change_high"]
             panel.fill_between(*band, color=f"C{colour}", alpha=0.2, linewidth=0)
             panel.plot(rows["threshold"], rows["change"], "o-", color=f"C{colour}", label=label)
-        base = own["estimate"].iloc[0]
+        base = of_outcome["estimate"].iloc[0]
         title(panel, f"change in {player} {first['player']}'s mean {outcome}, from {base:.3g}")
-        panel.set_xticks(sorted(set(own["threshold"])))
+        panel.set_xticks(sorted(set(of_outcome["threshold"])))
         panel.xaxis.set_inverted(True)
     for text in axes[0].legend(frameon=False).get_texts():
         text.set_parse_math(False)

@@ -9,7 +9,7 @@ from mktbayes._utils.arguments import check_between, generator, whole_number
 from mktbayes._utils.types import Floats
 from mktbayes.kernels import equilibrium
 
-WARM_UP = 50
+WARM_UP = 50  # weeks that are discarded, so that the first state is forgotten
 RULES = {
     "ad": {
         "Intercept": -1.4,
@@ -45,43 +45,64 @@ def simulate(
 
     The errors of price and demand are correlated, so demand needs instruments: `cost` and the lags.
 
+    Parameters
+    ----------
+    seed
+        Of the random numbers. None gives different data each time.
+    stores, weeks, brands
+        How many of each. Every brand is in every store and week.
+    alpha
+        The effect of the rivals' probabilities of advertising. It must lie in the range in which
+        the equilibrium is unique.
+    gamma
+        The sd of the shock that the brands of a store and week share.
+
     Returns
     -------
-    data
+    data : pandas.DataFrame
         The keys `store`, `week` and `brand`; the stores' `east` and `north`; `ad`, `display`,
         `price`, `sales` and `cost`; and `state_variables` with equal shares, known from week 1.
-    truth
+    truth : dict of pandas.Series
         The coefficients, named as in `params`, of the rules "ad", "display", "price" and "demand".
         The last is for `log(sales)`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.strategic.simulate(seed=1, stores=5, weeks=10)
+    >>> len(data), list(truth)
+    (150, ['ad', 'display', 'price', 'demand'])
+    >>> truth["ad"][["alpha", "gamma"]].tolist()
+    [-0.8, 0.5]
     """
     stores, weeks = whole_number("stores", stores, least=1), whole_number("weeks", weeks, least=1)
     shape = stores, whole_number("brands", brands, least=2)
     check_between("alpha", alpha, -np.inf)
     check_between("gamma", gamma, -np.inf)
     rng = generator(seed)
-    now: dict[str, Any] = {
+    state: dict[str, Any] = {
         name: np.zeros(shape) for name in ("ad", "display", "rival_ad", "rival_display")
     }
-    now |= {name: np.ones(shape) for name in ("price", "rival_price", "weeks_since_ad")}
-    lagged, history = [name for name in now if name != "weeks_since_ad"], []
+    state |= {name: np.ones(shape) for name in ("price", "rival_price", "weeks_since_ad")}
+    lagged, history = [name for name in state if name != "weeks_since_ad"], []
 
     def index(rule: str) -> Floats:
-        return np.asarray(sum(coef * now.get(name, 1) for name, coef in RULES[rule].items()))
+        return np.asarray(sum(coef * state.get(name, 1) for name, coef in RULES[rule].items()))
 
     for _ in range(WARM_UP + weeks):
-        since = np.where(now["ad"] == 1, 1, now["weeks_since_ad"] + 1)
-        now = {f"lag_{name}": now[name] for name in lagged}
-        now |= {"weeks_since_ad": since, "cost": rng.normal(size=shape)}
-        chance = equilibrium(index("ad") + gamma * rng.normal(size=(stores, 1)), alpha)
-        now["ad"] = 1.0 * (rng.random(shape) < chance)
-        now["display"] = 1.0 * (index("display") > rng.normal(size=shape))
+        since = np.where(state["ad"] == 1, 1, state["weeks_since_ad"] + 1)
+        state = {f"lag_{name}": state[name] for name in lagged}
+        state |= {"weeks_since_ad": since, "cost": rng.normal(size=shape)}
+        probability = equilibrium(index("ad") + gamma * rng.normal(size=(stores, 1)), alpha)
+        state["ad"] = 1.0 * (rng.random(shape) < probability)
+        state["display"] = 1.0 * (index("display") > rng.normal(size=shape))
         price_error = rng.normal(0, PRICE_SD, shape)
-        now["price"] = index("price") + price_error
+        state["price"] = index("price") + price_error
         for name, count in [("ad", 1), ("display", 1), ("price", brands - 1)]:
-            now[f"rival_{name}"] = (now[name].sum(axis=1, keepdims=True) - now[name]) / count
+            state[f"rival_{name}"] = (state[name].sum(axis=1, keepdims=True) - state[name]) / count
         error = DEMAND_ON_PRICE_ERROR * price_error + rng.normal(0, DEMAND_SD, shape)
-        now["sales"] = np.exp(index("demand") + error)
-        history.append(now)
+        state["sales"] = np.exp(index("demand") + error)
+        history.append(state)
 
     store, week, brand = np.indices((stores, weeks, brands)).reshape(3, -1)
     east, north = rng.uniform(0, 100, (2, stores))
@@ -95,8 +116,8 @@ def simulate(
             "north": north[store],
         }
         | {
-            name: np.stack([own[name] for own in history[WARM_UP:]], axis=1).ravel()
-            for name in dict.fromkeys([*first, *now])
+            name: np.stack([week_state[name] for week_state in history[WARM_UP:]], axis=1).ravel()
+            for name in dict.fromkeys([*first, *state])
         }
     ).astype({"ad": int, "display": int})
     truth = {name: pd.Series(rule) for name, rule in RULES.items()}

@@ -1,20 +1,26 @@
-# A site's candidates are a few ranges: of later sites, which have points, or of listed pairs.
+# Finding a site's neighbours within the cutoff, and their weights.
+#
+# Each site has a few ranges of candidates, which kernels/_neighbours.py prepares. With coordinates
+# they are ranges of later sites. With a matrix of distances they are ranges in a list of pairs.
 
-cdef struct Space:
-    Py_ssize_t ranges, dims
-    int power  # of 1 - distance / cutoff
-    double cutoff, reach, diameter  # a sphere's points are in space, and `reach` is a chord
+cdef struct Neighbours:
+    Py_ssize_t ranges, dims  # dims is 0 if there are no coordinates
+    int power  # the weight is (1 - distance / cutoff) ** power
+    double cutoff
+    double search_radius  # just over the cutoff, as a straight line: on a sphere, a chord
+    double diameter  # of the sphere, whose points have three coordinates. Otherwise 0
     const int64_t* bounds  # site x range x (start, stop)
-    const double* points
-    const int64_t* partner
-    const double* distance
+    const double* points  # site x dims
+    const int64_t* partner  # by listed pair: its later site
+    const double* distance  # by listed pair
 
 
-cdef Space open_space(object source, Py_ssize_t sites) except *:
-    cdef Space space
+cdef Neighbours read_neighbours(object source, Py_ssize_t sites) except *:
+    """Points into the arrays of a `Neighbours` of kernels/_neighbours.py."""
+    cdef Neighbours space
     space.ranges, space.dims = source.bounds.shape[1], source.points.shape[1]
     space.power, space.cutoff = source.power, source.cutoff
-    space.reach, space.diameter = source.reach, source.diameter
+    space.search_radius, space.diameter = source.search_radius, source.diameter
     space.bounds = as_int64(source.bounds, sites * space.ranges * 2)
     space.points = as_doubles(source.points, sites * space.dims)
     space.partner = as_int64(source.partner, len(source.partner))
@@ -23,13 +29,17 @@ cdef Space open_space(object source, Py_ssize_t sites) except *:
 
 
 cdef Py_ssize_t find_neighbours(
-    const Space* space, Py_ssize_t site, int64_t* near, double* weight
+    const Neighbours* space, Py_ssize_t site, int64_t* neighbour, double* weight
 ) noexcept nogil:
-    """Lists the site, at half weight, and its later neighbours. Returns how many that is."""
+    """Lists the site and its later neighbours, with their weights. Returns how many there are.
+
+    The site itself has weight 1/2, because the sum is later added to its transpose. Until the last
+    loop `weight` holds the candidates' distances, squared if they come from coordinates.
+    """
     cdef const int64_t* bounds = space.bounds + site * space.ranges * 2
     cdef Py_ssize_t count = 1, kept = 1, part, other, i
-    cdef double square, gap, distance, limit = space.reach * space.reach
-    near[0], weight[0] = site, 0.5
+    cdef double square, gap, distance, limit = space.search_radius * space.search_radius
+    neighbour[0], weight[0] = site, 0.5
     for part in range(space.ranges):
         for other in range(bounds[2 * part], bounds[2 * part + 1]):
             if space.dims:
@@ -37,10 +47,10 @@ cdef Py_ssize_t find_neighbours(
                 for i in range(space.dims):
                     gap = space.points[other * space.dims + i] - space.points[site * space.dims + i]
                     square += gap * gap
-                near[count], weight[count] = other, square
-                count += square <= limit  # no branch, because it would go either way
+                neighbour[count], weight[count] = other, square
+                count += square <= limit  # a branch here would often be mispredicted
             else:
-                near[count], weight[count] = space.partner[other], space.distance[other]
+                neighbour[count], weight[count] = space.partner[other], space.distance[other]
                 count += 1
     for i in range(1, count):
         distance = sqrt(weight[i]) if space.dims else weight[i]
@@ -48,6 +58,6 @@ cdef Py_ssize_t find_neighbours(
             distance = space.diameter * asin(min(distance / space.diameter, 1.0))
         if distance <= space.cutoff:
             gap = 1 - distance / space.cutoff if space.power and distance else 1
-            near[kept], weight[kept] = near[i], gap * gap if space.power == 2 else gap
+            neighbour[kept], weight[kept] = neighbour[i], gap * gap if space.power == 2 else gap
             kept += 1
     return kept

@@ -3,12 +3,17 @@ from mktbayes._utils.types import Floats
 def fill_equilibria(
     index: Floats,
     alpha: Floats,
-    chances: Floats,
+    probabilities: Floats,
     jacobians: Floats | None = None,
     hessians: Floats | None = None,
 ) -> None: ...
-def fill_mean_chances(
-    index: Floats, alpha: Floats, gamma: Floats, nodes: Floats, weights: Floats, chances: Floats
+def fill_mean_probabilities(
+    index: Floats,
+    alpha: Floats,
+    gamma: Floats,
+    nodes: Floats,
+    weights: Floats,
+    probabilities: Floats,
 ) -> None: ...
 def fill_likelihoods(
     index: Floats,

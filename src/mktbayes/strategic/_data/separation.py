@@ -1,4 +1,4 @@
-"""Naming what predicts the choices perfectly, so that no estimate exists."""
+"""Finding perfect separation: terms that predict choices exactly, so that no estimate exists."""
 
 import numpy as np
 import pandas as pd
@@ -6,35 +6,43 @@ import pandas as pd
 from mktbayes._utils.errors import DataError, IdentificationWarning, warn
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import Table
-from mktbayes.regression import Standard
+from mktbayes.regression import StandardDesign
 
 
 class SeparationError(DataError):
-    pass
+    """A class of its own, so that `side_by_side` can catch this error alone."""
 
 
 def check_separation(
-    table: Table, rows: Ints, variables: list[str], terms: Standard, chosen: Floats, response: str
+    table: Table,
+    rows: Ints,
+    variables: list[str],
+    terms: StandardDesign,
+    choices: Floats,
+    response: str,
 ) -> None:
-    """Exact but slow, so it is for when the plain probit runs away."""
+    """Raise if there is separation. It is exact but slow, so call it only on suspicion."""
     try:
-        _check_levels(table, rows, variables, terms.values, chosen, response)
-        _check_directions(table, rows, terms, chosen, response)
+        _check_levels(table, rows, variables, terms.values, choices, response)
+        _check_directions(table, rows, terms, choices, response)
     except DataError as error:
         raise SeparationError(str(error)) from None
 
 
 def _check_levels(
-    table: Table, rows: Ints, variables: list[str], terms: Floats, chosen: Floats, response: str
+    table: Table, rows: Ints, variables: list[str], terms: Floats, choices: Floats, response: str
 ) -> None:
-    """A level with an effect of its own, the base level too, in which all choices are alike."""
+    """Raise for a level in which all choices are alike, if it has an effect of its own.
+
+    It has one if its indicator lies in the span of the terms, as the base level's does too.
+    """
     basis = np.linalg.qr(terms)[0]
     for name in variables:
         codes, labels = pd.factorize(table.take(name, rows), sort=True)
         if len(labels) > terms.shape[1]:
             continue
         counts = np.bincount(codes)
-        share = np.bincount(codes, chosen) / counts
+        share = np.bincount(codes, choices) / counts
         levels = [
             level
             for level in np.flatnonzero((share == 0) | (share == 1)).tolist()
@@ -56,23 +64,26 @@ def _check_levels(
 
 
 def _check_directions(
-    table: Table, rows: Ints, terms: Standard, chosen: Floats, response: str
+    table: Table, rows: Ints, terms: StandardDesign, choices: Floats, response: str
 ) -> None:
-    """The sparsest index that has the sign of every choice, by linear programming."""
+    """Raise if some combination of the terms never has the wrong sign for a choice.
+
+    A linear programme finds the one of least L1 norm, so that the error names few terms.
+    """
     from scipy.optimize import linprog
 
-    signed = terms.values * (2 * chosen - 1)[:, None]
-    both, size = np.hstack([signed, -signed]), signed.shape[1]
+    signed = terms.values * (2 * choices - 1)[:, None]
+    split, size = np.hstack([signed, -signed]), signed.shape[1]
     cost = np.tile(np.append(1e-6, np.ones(size - 1)), 2)
-    found = linprog(cost, -both, np.zeros(len(both)), both.mean(axis=0)[None], [1])
-    if found.status not in (0, 2):  # solved, or proved to have no solution
+    solution = linprog(cost, -split, np.zeros(len(split)), split.mean(axis=0)[None], [1])
+    if solution.status not in (0, 2):  # 0 is solved, and 2 is infeasible: no separation
         warn(
             f"Some term seems to separate {response!r} perfectly, but the search for it failed. "
             "Look for a coefficient with a huge standard error.",
             IdentificationWarning,
         )
-    elif found.status == 0:
-        weights = found.x[:size] - found.x[size:]
+    elif solution.status == 0:
+        weights = solution.x[:size] - solution.x[size:]
         names = np.array(terms.names[1:])[np.abs(weights[1:]) > 1e-6 * np.abs(weights).max()]
         margins = signed @ weights
         table.reject(

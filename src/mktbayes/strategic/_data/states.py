@@ -52,10 +52,25 @@ def state_variables(
 
     Returns
     -------
-    In the table's order and with its index: `lag_x`, `rival_x` and `lag_rival_x`, for x the ad, the
-    display and the price; `lag_<sales>`; and `weeks_since_<ad>`, which is 1 after a week with an
-    ad. A lag is null if the brand has no row a period earlier. Add them with
-    `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
+    pandas.DataFrame
+        In the table's order and with its index: `lag_x`, `rival_x` and `lag_rival_x`, for x the ad,
+        the display and the price; `lag_<sales>`; and `weeks_since_<ad>`, which is 1 after a week
+        with an ad. A lag is null if the brand has no row a period earlier. Add them with
+        `data.assign(**result)`, or `data.hstack(polars.from_pandas(result))`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"store": 1, "week": [1, 1, 2, 2], "brand": list("abab"), "ad": [1, 0, 0, 1]}
+    ... )
+    >>> mb.strategic.state_variables(table, player="brand", market="store", time="week", ad="ad")
+       lag_ad  rival_ad  lag_rival_ad  weeks_since_ad
+    0     NaN       0.0           NaN             NaN
+    1     NaN       1.0           NaN             NaN
+    2     1.0       1.0           0.0             1.0
+    3     0.0       0.0           1.0             NaN
     """
     columns = {"ad": ad, "display": display, "price": price, "sales": sales}
     given = {role: name for role, name in columns.items() if name is not None or role == "ad"}
@@ -64,10 +79,10 @@ def state_variables(
     check_choice("missing", missing, "raise", "drop")
     shares = sales if shares is None else shares
     names = [str(name) for name in given.values()]
-    table = Table(data, (market, time, player), [*names, *columns_of(shares)], missing)
-    games = read_games(table, [], whole=False)
+    table = Table(data, (market, time, player), [*names, *share_columns(shares)], missing)
+    games = read_games(table, [], drop_whole_games=False)
     calendar = find_calendar(table, time, table.rows)
-    numbers = {name: read_numbers(table, name) for name in [*names, *columns_of(shares)]}
+    numbers = {name: read_numbers(table, name) for name in [*names, *share_columns(shares)]}
     kept = table.kept[games.rows]
     games = games._replace(rows=games.rows[kept], game=games.game[kept])
     rows, rivals = games.rows, games.rivals_sum
@@ -75,60 +90,70 @@ def state_variables(
     table.reject(rows[(acted != 0) & (acted != 1)], f"{ad!r} is neither 0 nor 1", "Recode it.")
     brands, period = encode_key(table, player, rows), calendar.count(table, time, rows)
     weight = share_weights(table, rows, brands, shares)[brands.codes]
-    playing = ~np.isin(brands.codes, _places(brands.labels, non_players, player))
+    playing = ~np.isin(brands.codes, _label_numbers(brands.labels, non_players, player))
     table.report_drops()
 
-    now = {name: numbers[name][rows] for name in names}
-    against = {ad: rivals(acted * playing)}
+    current = {name: numbers[name][rows] for name in names}
+    of_rivals = {ad: rivals(acted * playing)}
     if display is not None:
-        against[display] = rivals(now[display])
+        of_rivals[display] = rivals(current[display])
     if price is not None:
-        present = np.where(rivals(np.sign(weight)) > 0, rivals(weight), np.nan)
-        against[price] = rivals(weight * now[price]) / present
+        rivals_weight = np.where(rivals(np.sign(weight)) > 0, rivals(weight), np.nan)
+        of_rivals[price] = rivals(weight * current[price]) / rivals_weight
 
+    # A series is one brand in one market. In `order`, `starts` marks each series' first row, and
+    # `follows` the rows that come exactly one period after the row before.
     series = encode_key(table, market, rows).codes * len(brands.labels) + brands.codes
     order = np.lexsort([period, series])
     starts = np.diff(series[order], prepend=-1) != 0
     follows = ~starts & (np.diff(period[order], prepend=0) == 1)
 
     def lag(values: Floats) -> Floats:
-        return _placed(np.where(follows, np.roll(values[order], 1), np.nan), order, len(order))
+        return _scatter(np.where(follows, np.roll(values[order], 1), np.nan), order, len(order))
 
-    made = {}
+    states = {}
     for name in names:
-        made[f"lag_{name}"] = lag(now[name])
-        if name in against:
-            made |= {f"rival_{name}": against[name], f"lag_rival_{name}": lag(against[name])}
+        states[f"lag_{name}"] = lag(current[name])
+        if name in of_rivals:
+            states |= {f"rival_{name}": of_rivals[name], f"lag_rival_{name}": lag(of_rivals[name])}
     since = _weeks_since(acted[order], period[order], starts, follows, unseen_ads == "none")
-    made[f"weeks_since_{ad}"] = _placed(since, order, len(order))
+    states[f"weeks_since_{ad}"] = _scatter(since, order, len(order))
     return pd.DataFrame(
-        {name: _placed(values, rows, len(table.index)) for name, values in made.items()},
+        {name: _scatter(values, rows, len(table.index)) for name, values in states.items()},
         table.index,
     )
 
 
-def _placed(values: Floats, places: Ints, length: int) -> Floats:
+def _scatter(values: Floats, places: Ints, length: int) -> Floats:
+    """An array of `length`, with `values` at `places` and NaN elsewhere."""
     out = np.full(length, np.nan)
     out[places] = values
     return out
 
 
-def _weeks_since(acted: Floats, period: Ints, starts: Any, follows: Any, assume: bool) -> Floats:
-    """Rows run by series and period. The count restarts at each row that is marked."""
+def _weeks_since(
+    acted: Floats, period: Ints, starts: Any, follows: Any, assume_no_ads: bool
+) -> Floats:
+    """The periods since the last ad, for rows sorted by series and period.
+
+    The count restarts after an ad and at a series' first row, and also after a gap unless
+    `assume_no_ads`. `origin` is the period from which it then counts, or NaN if that is unknown.
+    """
     after_ad = ~starts & (np.roll(acted, 1) == 1)
     origin = np.where(after_ad, np.roll(period, 1), period - 1.0)
-    marked = after_ad | starts
-    if not assume:
-        origin, marked = np.where(follows, origin, np.nan), marked | ~follows
-    return np.asarray(period - origin[np.maximum.accumulate(marked * np.arange(len(period)))])
+    restarts = after_ad | starts
+    if not assume_no_ads:
+        origin, restarts = np.where(follows, origin, np.nan), restarts | ~follows
+    return np.asarray(period - origin[np.maximum.accumulate(restarts * np.arange(len(period)))])
 
 
-def columns_of(shares: Shares) -> list[str]:
+def share_columns(shares: Shares) -> list[str]:
+    """The column that `shares` names, if it names one."""
     return [shares] if isinstance(shares, str) else []
 
 
 def share_weights(table: Table, rows: Ints, brands: Key, shares: Shares) -> Floats:
-    """By brand."""
+    """Each brand's weight in the rival price, not normalised."""
     if shares is None:
         return np.ones(len(brands.labels))
     if isinstance(shares, str):
@@ -145,10 +170,10 @@ def share_weights(table: Table, rows: Ints, brands: Key, shares: Shares) -> Floa
     return np.array([shares[label] for label in brands.labels], float)
 
 
-def _places(labels: pd.Index, chosen: Iterable[Any], name: str) -> list[int]:
+def _label_numbers(labels: pd.Index, wanted: Iterable[Any], name: str) -> list[int]:
     known = list(labels)
-    chosen = [chosen] if pd.api.types.is_scalar(chosen) else list(chosen)
-    for label in chosen:
+    wanted = [wanted] if pd.api.types.is_scalar(wanted) else list(wanted)
+    for label in wanted:
         if label not in known:
             raise DataError(f"The table has no {name} {label!r}. {suggest(str(label), known)}")
-    return [known.index(label) for label in chosen]
+    return [known.index(label) for label in wanted]

@@ -1,1 +1,1 @@
-"""Maximum likelihood: the likelihood, Newton's method, and its starts."""
+"""Estimation: maximum likelihood for the probit, and least squares for the linear rules."""

@@ -6,56 +6,64 @@ from typing import NamedTuple
 import numpy as np
 
 from mktbayes._utils.types import Bools, Floats
-from mktbayes.strategic._estimation.likelihood import Point
+from mktbayes.strategic._estimation.likelihood import Evaluation
 
-GAIN = 1e-11  # twice what a further step promises: it would move no estimate by 1e-5 errors
-LONGEST_STEP, HALVINGS = 3.0, 25
+# On gradient @ step, the squared Newton decrement. Below it, a further step would move no estimate
+# by 1e-5 standard errors.
+TOLERANCE = 1e-11
+MAX_STEP, MAX_HALVINGS = 3.0, 25
 
 
-class Climb(NamedTuple):
-    point: Point
-    free: Bools  # those that may move, less those held by a bound
+class Optimum(NamedTuple):
+    """Where the search from one start ended, whether or not it converged."""
+
+    point: Evaluation
+    free: Bools  # the parameters that are estimated and are not stopped by a bound
     converged: bool
     iterations: int
     step: Floats  # the one that would come next
 
 
 def maximise(
-    objective: Callable[[Floats], Point],
+    objective: Callable[[Floats], Evaluation],
     start: Floats,
-    movable: Bools,
+    estimated: Bools,
     bounds: tuple[Floats, Floats],
-    most_iterations: int,
-) -> Climb:
-    """Newton's method, with curvature of the wrong sign reflected, and a line search."""
+    max_iterations: int,
+) -> Optimum:
+    """Newton's method in the `estimated` parameters, projected onto the bounds.
+
+    The Hessian's eigenvalues are made negative, so each step goes uphill. It is halved until it
+    meets Armijo's condition. A saddle point does not count as convergence.
+    """
     point, iteration = objective(np.clip(start, *bounds)), 0
     while True:
         gradient = point.scores.sum(axis=0)
-        free, step = _direction(point, gradient, movable, bounds)
-        converged = bool(gradient @ step < GAIN)
-        if converged or iteration == most_iterations:
+        free, step = _direction(point, gradient, estimated, bounds)
+        converged = bool(gradient @ step < TOLERANCE)
+        if converged or iteration == max_iterations:
             values = np.linalg.eigvalsh(point.hessian[np.ix_(free, free)])
             saddle = values[-1] > 1e-6 * abs(values[0])
-            return Climb(point, free, converged and not saddle, iteration, step)
-        length = min(1, LONGEST_STEP / np.abs(step).max())
-        for _ in range(HALVINGS):
+            return Optimum(point, free, converged and not saddle, iteration, step)
+        length = min(1, MAX_STEP / np.abs(step).max())
+        for _ in range(MAX_HALVINGS):
             trial = objective(np.clip(point.params + length * step, *bounds))
-            promised = gradient @ (trial.params - point.params)
-            # Near the top, rounding in the value is larger than the gain.
-            if trial.value - point.value >= 1e-4 * promised - 1e-12 * abs(point.value):
+            predicted_gain = gradient @ (trial.params - point.params)
+            # The last term allows for rounding, which near the maximum exceeds the gain.
+            if trial.value - point.value >= 1e-4 * predicted_gain - 1e-12 * abs(point.value):
                 break
             length /= 2
         else:
-            return Climb(point, free, False, iteration, step)
+            return Optimum(point, free, False, iteration, step)
         point, iteration = trial, iteration + 1
 
 
 def _direction(
-    point: Point, gradient: Floats, movable: Bools, bounds: tuple[Floats, Floats]
+    point: Evaluation, gradient: Floats, estimated: Bools, bounds: tuple[Floats, Floats]
 ) -> tuple[Bools, Floats]:
-    """A parameter at a bound is held there if the step would take it out."""
+    """The free parameters and their Newton step. One that would cross its bound stays fixed."""
     outward = 1 * (point.params >= bounds[1]) - (point.params <= bounds[0])
-    free = movable & (outward * gradient <= 0)
+    free = estimated & (outward * gradient <= 0)
     while True:
         values, vectors = np.linalg.eigh(-point.hessian[np.ix_(free, free)])
         values = np.abs(values).clip(max(1e-14 * np.abs(values).max(), 1e-200))

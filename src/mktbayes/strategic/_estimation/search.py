@@ -12,29 +12,35 @@ from mktbayes._utils.arguments import check_between, suggest, whole_number
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.kernels import alpha_range
 from mktbayes.strategic._estimation.likelihood import ALPHA, GAMMA, Likelihood
-from mktbayes.strategic._estimation.newton import Climb, maximise
+from mktbayes.strategic._estimation.newton import Optimum, maximise
 
 Start = Mapping[str, float] | pd.Series
 Starts = int | Start | Sequence[Start]
 
-INSIDE = 0.999  # of alpha's range: at its ends the fixed point's Jacobian is singular
-LEAST_GAMMA, MOST_GAMMA = 1e-3, 20.0
+ALPHA_RANGE_SHARE = 0.999  # at the very ends of alpha's range the game's Jacobian can be singular
+MIN_GAMMA, MAX_GAMMA = 1e-3, 20.0  # an estimate under the first is taken for zero
 
 
-def plain_probit(likelihood: Likelihood) -> Climb:
+def plain_probit(likelihood: Likelihood) -> Optimum:
+    """The ordinary probit, with alpha and gamma fixed at zero."""
     size = likelihood.terms.shape[1] + 2
     start = np.zeros(size)
     start[0] = ndtri((likelihood.signs > 0).mean())
-    plain, wide = replace(likelihood, nodes=1, pairwise=False), np.full(size, np.inf)
-    return maximise(plain, start, np.arange(size) < size - 2, (-wide, wide), 100)
+    plain, unbounded = replace(likelihood, nodes=1, pairwise=False), np.full(size, np.inf)
+    return maximise(plain, start, np.arange(size) < size - 2, (-unbounded, unbounded), 100)
+
+
+def alpha_bounds(players: int) -> Floats:
+    """The lowest and the highest alpha that a search or a simulation may use."""
+    return ALPHA_RANGE_SHARE * np.array(alpha_range(players))
 
 
 def find_bounds(likelihood: Likelihood) -> tuple[Floats, Floats]:
-    """The likelihood is even in gamma, so the search may cross zero."""
+    """The lower and upper bounds. The likelihood is even in gamma, so gamma may cross zero."""
     high = np.full(likelihood.terms.shape[1] + 2, np.inf)
-    high[GAMMA] = MOST_GAMMA
+    high[GAMMA] = MAX_GAMMA
     low = -high
-    low[ALPHA], high[ALPHA] = INSIDE * np.array(alpha_range(int(likelihood.games.sizes[-1])))
+    low[ALPHA], high[ALPHA] = alpha_bounds(int(likelihood.games.sizes[-1]))
     return low, high
 
 
@@ -42,33 +48,43 @@ def find_starts(
     starts: Starts,
     likelihood: Likelihood,
     plain: Floats,
-    movable: Bools,
+    estimated: Bools,
     names: list[str],
     to_user: Floats,
 ) -> list[Floats]:
-    """What a start leaves out comes from the plain probit, moved to suit its alpha and gamma."""
-    low, high = (bound[ALPHA] for bound in find_bounds(likelihood))
-    rivals = likelihood.games.rivals_sum(likelihood.signs.clip(0)).mean()
+    """Standardised starting values, from a count or from the user's mappings.
 
-    def around(alpha: float, gamma: float) -> Floats:
-        shared = np.where(movable[ALPHA:], [alpha, gamma], 0)
+    Coefficients that a start leaves out come from `plain`, the ordinary probit's estimates.
+    """
+    low, high = (bound[ALPHA] for bound in find_bounds(likelihood))
+    mean_rivals = likelihood.games.rivals_sum(likelihood.signs.clip(0)).mean()
+
+    def start_at(alpha: float, gamma: float) -> Floats:
+        """Scale the coefficients for the shock's variance, and offset the rivals' mean effect."""
+        shared = np.where(estimated[ALPHA:], [alpha, gamma], 0)
         params = np.append(plain[:ALPHA] * math.hypot(1, shared[1]), shared)
-        params[0] -= shared[0] * rivals
+        params[0] -= shared[0] * mean_rivals
         return params
 
     if isinstance(starts, Mapping | pd.Series):
         starts = [starts]
     if not isinstance(starts, Sequence) or isinstance(starts, str):
         count = whole_number("starts", starts, least=1)
-        # Two irrational rotations, which spread any number of points evenly.
-        turns = (0.5 + np.arange(1, count)[:, None] * [0.7548776662, 0.5698402910]) % 1
-        pairs = [(1.8 * abs(a - 0.5) * (low if a < 0.5 else high), 0.1 + 1.9 * g) for a, g in turns]
+        # A low-discrepancy sequence, which spreads any number of points evenly over the square.
+        points = (0.5 + np.arange(1, count)[:, None] * [0.7548776662, 0.5698402910]) % 1
+        pairs = [
+            (1.8 * abs(a - 0.5) * (low if a < 0.5 else high), 0.1 + 1.9 * g) for a, g in points
+        ]
         return [
-            around(*pair) for pair in [(0, 0.5), *pairs][: count if movable[ALPHA:].any() else 1]
+            start_at(*pair)
+            for pair in [(0, 0.5), *pairs][: count if estimated[ALPHA:].any() else 1]
         ]
     if not starts:
         raise ValueError("starts is empty")
-    known, found = [name for name, moves in zip(names, movable, strict=True) if moves], []
+    known, given_starts = (
+        [name for name, is_estimated in zip(names, estimated, strict=True) if is_estimated],
+        [],
+    )
     for start in starts:
         if not isinstance(start, Mapping | pd.Series):
             raise TypeError(f'A start maps names to values, as {{"alpha": -1}} does, not {start!r}')
@@ -79,29 +95,35 @@ def find_starts(
             check_between(f"the start of {name}", value, -1e100, 1e100)
         shared = dict(zip(names[ALPHA:], [0, 0.5], strict=True)) | given
         alpha, gamma = shared[names[ALPHA]], shared[names[GAMMA]]
-        check_between("the start of alpha", alpha, low / INSIDE, high / INSIDE)
-        # At zero gamma's score vanishes, and it could never leave.
-        params = to_user @ around(alpha, gamma := min(max(abs(gamma), 0.05), MOST_GAMMA))
+        check_between(
+            "the start of alpha", alpha, low / ALPHA_RANGE_SHARE, high / ALPHA_RANGE_SHARE
+        )
+        # At gamma = 0 its score vanishes, so a search that started there could never leave.
+        params = to_user @ start_at(alpha, gamma := min(max(abs(gamma), 0.05), MAX_GAMMA))
         params[:ALPHA] = [given.get(*entry) for entry in zip(names, params[:ALPHA], strict=False)]
-        found.append(np.linalg.solve(to_user, params).astype(float))
-    return found
+        given_starts.append(np.linalg.solve(to_user, params).astype(float))
+    return given_starts
 
 
-def climb_from(
-    start: Floats, likelihood: Likelihood, movable: Bools, most_iterations: int
-) -> Climb:
-    """Ends with gamma positive, or held at zero."""
+def maximise_from(
+    start: Floats, likelihood: Likelihood, estimated: Bools, max_iterations: int
+) -> Optimum:
+    """Maximise from one start, and end with gamma positive or fixed at zero.
+
+    A negative gamma is reflected. One near zero is fixed there and the rest are maximised again,
+    unless the iterations have run out.
+    """
     bounds = find_bounds(likelihood)
-    climb = maximise(likelihood, start, movable, bounds, most_iterations)
-    params, movable = climb.point.params.copy(), movable.copy()
-    if not movable[GAMMA] or params[GAMMA] >= LEAST_GAMMA:
-        return climb
-    movable[GAMMA] = params[GAMMA] <= -LEAST_GAMMA or climb.iterations == most_iterations
-    params[GAMMA] = abs(params[GAMMA]) * movable[GAMMA]
-    last = maximise(likelihood, params, movable, bounds, most_iterations - climb.iterations)
-    if not movable[GAMMA] and last.point.hessian[GAMMA, GAMMA] > 0:  # zero is a saddle
-        params[GAMMA], movable[GAMMA] = 0.1, True
-        again = maximise(likelihood, params, movable, bounds, most_iterations)
-        if again.point.params[GAMMA] >= LEAST_GAMMA:
-            last = again
-    return last._replace(iterations=climb.iterations + last.iterations)
+    optimum = maximise(likelihood, start, estimated, bounds, max_iterations)
+    params, estimated = optimum.point.params.copy(), estimated.copy()
+    if not estimated[GAMMA] or params[GAMMA] >= MIN_GAMMA:
+        return optimum
+    estimated[GAMMA] = params[GAMMA] <= -MIN_GAMMA or optimum.iterations == max_iterations
+    params[GAMMA] = abs(params[GAMMA]) * estimated[GAMMA]
+    last = maximise(likelihood, params, estimated, bounds, max_iterations - optimum.iterations)
+    if not estimated[GAMMA] and last.point.hessian[GAMMA, GAMMA] > 0:  # zero is a saddle
+        params[GAMMA], estimated[GAMMA] = 0.1, True
+        restarted = maximise(likelihood, params, estimated, bounds, max_iterations)
+        if restarted.point.params[GAMMA] >= MIN_GAMMA:
+            last = restarted
+    return last._replace(iterations=optimum.iterations + last.iterations)

@@ -13,12 +13,12 @@ from mktbayes._utils.types import Floats
 from mktbayes.results import central_interval
 from mktbayes.strategic import _plots
 from mktbayes.strategic._data.states import Shares
+from mktbayes.strategic._estimation.linear_rule import LinearFit
 from mktbayes.strategic._fit import StrategicFit
-from mktbayes.strategic._linear import LinearFit
 from mktbayes.strategic._postestimation.system import System
 
-RUNAWAY = 1e6  # times the size at the estimates
-LEAST_WEEKS = 40  # for a trend to be told from a cycle
+DIVERGENCE = 1e6  # a draw has diverged if a mean is this many times its size at the estimates
+MIN_WEEKS_FOR_TREND = 40  # with fewer, a trend cannot be told from a cycle
 
 
 class Dynamics:
@@ -45,6 +45,26 @@ class Dynamics:
         Their labels.
     held
         The variables that stay at their means.
+
+    References
+    ----------
+    Pinkse, J. and Slade, M. (2006). "Semi-Structural Models of Advertising Competition".
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.strategic.simulate(seed=1)
+    >>> keys = {"player": "brand", "market": "store", "time": "week"}
+    >>> model = mb.StrategicProbit("ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost", **keys)
+    >>> dynamics = mb.strategic.Dynamics(model.fit(data, starts=1))
+    >>> dynamics
+    <Dynamics: 3 players set ad; held at means: cost>
+
+    A firm that lowers its threshold advertises more often:
+
+    >>> table = dynamics.experiment(0.3, firm=0, draws=0)
+    >>> bool(table.query("moved_by == 'one' and player == 0")["change"].item() > 0)
+    True
     """
 
     def __init__(
@@ -74,7 +94,7 @@ class Dynamics:
         self._system = System(fits, ad._sample.data if data is None else data, shares, market)
         self.players = self._system.players
         self.held = sorted({name for rule in self._system.rules for name in rule.held})
-        if not self._system.first:
+        if not self._system.initial_lags:
             warn(
                 "No rule has a lag that state_variables would make, such as "
                 f"lag_{self._system.names['ad']}, so nothing carries from one week to the next.",
@@ -89,7 +109,7 @@ class Dynamics:
         random: bool = False,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """One path at the estimates: a row for each week and player.
+        """Simulate one path at the estimates.
 
         Parameters
         ----------
@@ -98,18 +118,28 @@ class Dynamics:
             their own, and leaves the rest at 0.5.
         weeks
             How many, from the state of the table's latest game.
-        random, seed
+        random
             Whether to draw every rule's errors. At a threshold of 0.5 firms then act as fitted.
+        seed
+            Of the random numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each week and player. The columns are the model's time and player, and then
+            those that the rules set.
         """
-        own = np.full(len(self.players), 0.5)
-        chosen = (
+        by_player = np.full(len(self.players), 0.5)
+        given = (
             threshold if isinstance(threshold, Mapping) else dict.fromkeys(self.players, threshold)
         )
-        for label, value in chosen.items():
+        for label, value in given.items():
             check_between("threshold", value, 0, 1)
-            own[self._place(label)] = value
+            by_player[self._player_number(label)] = value
         weeks = whole_number("weeks", weeks, least=1)
-        path = self._system.run(own[None], 0, 1, weeks, truth_value("random", random), _rng(seed))
+        path = self._system.run(
+            by_player[None], 0, 1, weeks, truth_value("random", random), _rng(seed)
+        )
         values = np.stack(list(path), axis=1).reshape(len(self._system.names), -1)
         _check_finite(values)
         keys = [range(1, weeks + 1), self.players]
@@ -134,12 +164,15 @@ class Dynamics:
 
         Parameters
         ----------
-        thresholds, base, random, seed
-            See `run`.
+        thresholds, base
+            The thresholds to move to, and the one to move from. A player advertises when its
+            probability is above its threshold.
+        random, seed
+            As for `run`. The seed is also that of the parameters' draws.
         firm
             The one that moves alone. By default the first player.
         weeks, burn_in
-            How many weeks to average, and how many to pass over first.
+            How many weeks to average, and how many to discard first.
         draws, prob
             Draws of the parameters, from each rule's covariance, and the intervals' probability.
         paths
@@ -147,8 +180,10 @@ class Dynamics:
 
         Returns
         -------
-        A row for each `moved_by` ("none", "one" or "all"), `threshold`, `player` and `outcome`,
-        with the `estimate`, `low` and `high`, and their like for the `change` from the base.
+        pandas.DataFrame
+            A row for each `moved_by` ("none", "one" or "all"), `threshold`, `player` and `outcome`,
+            with the `firm`. `estimate` is the long-run mean, and `low` and `high` its central
+            interval. `change`, `change_low` and `change_high` are for the difference from the base.
         """
         levels = np.ravel(thresholds).tolist()
         for level in (base, *levels):
@@ -156,16 +191,18 @@ class Dynamics:
         check_between("prob", prob, 0, 1)
         weeks, burn_in = whole_number("weeks", weeks, 1), whole_number("burn_in", burn_in, 0)
         draws, paths = whole_number("draws", draws, 0), whole_number("paths", paths, 1)
-        mover = 0 if firm is None else self._place(firm)
+        mover = 0 if firm is None else self._player_number(firm)
         movers = {"none": False, "one": np.arange(len(self.players)) == mover, "all": True}
         cases = [("none", base), *((who, level) for who in ("one", "all") for level in levels)]
-        own = [np.where(movers[who], np.full(len(self.players), x), base) for who, x in cases]
+        by_case = [np.where(movers[who], np.full(len(self.players), x), base) for who, x in cases]
         paths = paths if truth_value("random", random) else 1
-        path = self._system.run(np.array(own), draws, paths, burn_in + weeks, random, _rng(seed))
+        path = self._system.run(
+            np.array(by_case), draws, paths, burn_in + weeks, random, _rng(seed)
+        )
         with np.errstate(all="ignore"):
             series = np.array([week.mean(axis=3) for week in islice(path, burn_in, None)])
-            means = self._usable(series.mean(axis=0).transpose(2, 1, 3, 0))
-        self._warn_if_unsettled(series[:, :, :, 0])
+            means = self._drop_diverged(series.mean(axis=0).transpose(2, 1, 3, 0))
+        self._warn_of_trend(series[:, :, :, 0])
 
         columns: dict[str, Floats] = {}
         for name, values in [("estimate", means), ("change", means - means[:, :1])]:
@@ -185,43 +222,73 @@ class Dynamics:
     def plot_path(
         self, path: pd.DataFrame | None = None, *, ax: Any = None
     ) -> "np.ndarray[Any, Any]":
-        """Plot a result of `run`, a panel for each outcome. Returns an array of Axes."""
+        """Plot a simulated path, with a panel for each outcome.
+
+        Parameters
+        ----------
+        path
+            A result of `run`. By default, that of `run()`.
+        ax
+            Matplotlib Axes to draw on, one for each outcome. By default, those of a new figure.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, one for each outcome.
+        """
         return _plots.path(self.run() if path is None else path, ax)
 
     def plot_experiment(
         self, table: pd.DataFrame | None = None, *, player: Any = None, ax: Any = None
     ) -> "np.ndarray[Any, Any]":
-        """Plot a result of `experiment` for one player, by default its `firm`. Returns the Axes."""
+        """Plot the change in one player's long-run means against the threshold, with intervals.
+
+        Parameters
+        ----------
+        table
+            A result of `experiment`. By default, that of `experiment()`.
+        player
+            Whose outcomes to show. By default, the table's `firm`.
+        ax
+            Matplotlib Axes to draw on, one for each outcome. By default, those of a new figure.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, one for each outcome.
+        """
         table = self.experiment() if table is None else table
-        player = table["firm"].iloc[0] if player is None else self.players[self._place(player)]
+        player = (
+            table["firm"].iloc[0] if player is None else self.players[self._player_number(player)]
+        )
         return _plots.experiment(table[table["player"] == player], self._system.keys[2], ax)
 
     def __repr__(self) -> str:
-        order = ", ".join(rule.sets for rule in self._system.rules)
+        order = ", ".join(rule.response for rule in self._system.rules)
         held = ", ".join(self.held) or "nothing"
         return f"<Dynamics: {len(self.players)} players set {order}; held at means: {held}>"
 
-    def _place(self, label: Any) -> int:
+    def _player_number(self, label: Any) -> int:
         if label not in list(self.players):
             raise ValueError(f"There is no player {label!r}, only {self.players.tolist()}.")
         return list(self.players).index(label)
 
-    def _warn_if_unsettled(self, series: Floats) -> None:
-        """From week x outcome x case x player. A trend shows as halves that hardly overlap."""
-        if len(series) >= LEAST_WEEKS:
+    def _warn_of_trend(self, series: Floats) -> None:
+        """Warn if the two halves of a series, week x outcome x case x player, differ by an sd."""
+        if len(series) >= MIN_WEEKS_FOR_TREND:
             early, late = np.array_split(series, 2)
             shift = np.abs(early.mean(axis=0) - late.mean(axis=0))
-            moving = (shift > series.std(axis=0)) & (shift > 1e-3 * np.abs(series).mean(axis=0))
-            if moving.any():
-                name = list(self._system.names.values())[np.argwhere(moving)[0, 0]]
+            trending = (shift > series.std(axis=0)) & (shift > 1e-3 * np.abs(series).mean(axis=0))
+            if trending.any():
+                name = list(self._system.names.values())[np.argwhere(trending)[0, 0]]
                 warn(
                     f"The simulated {name} is still trending, so its mean is not the long run's. "
                     "Raise burn_in, and check that the coefficients on its lags sum to under one.",
                     IdentificationWarning,
                 )
 
-    def _usable(self, means: Floats) -> Floats:
-        """Of draw x case x player x outcome, those draws under which the game stays finite."""
+    def _drop_diverged(self, means: Floats) -> Floats:
+        """Keep the draws that do not diverge. `means` is draw x case x player x outcome."""
         _check_finite(means[0])
         if not means[0, 0, :, 0].any():
             warn(
@@ -230,7 +297,7 @@ class Dynamics:
                 IdentificationWarning,
             )
         size = np.abs(means[0]).max(axis=(0, 1)).clip(1)
-        kept = (np.abs(means) < RUNAWAY * size).all(axis=(1, 2, 3))
+        kept = (np.abs(means) < DIVERGENCE * size).all(axis=(1, 2, 3))
         if not kept.all():
             warn(
                 f"Under {(~kept).sum()} of {len(kept) - 1} draws of the parameters the game runs "

@@ -11,14 +11,14 @@ from scipy.special import ndtr, ndtri
 
 from mktbayes._utils.errors import DataError, IdentificationWarning, warn
 from mktbayes._utils.types import Floats
-from mktbayes.kernels import alpha_range, equilibrium
+from mktbayes.kernels import equilibrium
 from mktbayes.panel import column_names, with_constant
-from mktbayes.strategic._estimation.likelihood import mean_chances
-from mktbayes.strategic._estimation.search import INSIDE
+from mktbayes.strategic._estimation.likelihood import mean_probabilities
+from mktbayes.strategic._estimation.linear_rule import LinearFit
+from mktbayes.strategic._estimation.search import alpha_bounds
 from mktbayes.strategic._fit import StrategicFit
-from mktbayes.strategic._linear import LinearFit
 
-State = Mapping[str, Floats]  # each is scenario x draw x path x player, or broadcasts to that
+State = Mapping[str, Floats]  # each broadcasts to scenario x draw x path x player
 LOG = re.compile(r"(np\.)?log\((.*)\)")
 
 
@@ -34,21 +34,41 @@ def response_of(role: str, fit: StrategicFit | LinearFit) -> tuple[str, bool]:
 
 
 class Rule:
-    """`moving` names the state variables, and `players` labels a state's last axis."""
+    """One fitted equation, ready to be evaluated at any state.
+
+    `state_names` are the variables that the simulation updates, and `players` labels their last
+    axis. With a `market`, the means are over that market alone.
+
+    Attributes
+    ----------
+    response, logged
+        The column that the rule sets, and whether its formula has the log of that.
+    state_inputs, held
+        The formula's variables that are state variables, and those that stay at their means.
+    dtypes, ranges
+        The state inputs' types, where boolean or categorical, and their ranges in the data.
+    plain_columns, formula_columns
+        The design's columns that change with the state: those that are just a state variable, and
+        those for which the formula must be evaluated again, such as logs and interactions.
+    means
+        Player x term, with the constant first. It is zero in the columns that change.
+    fixed_inputs
+        By player, the value of each other variable that `formula_columns` need.
+    """
 
     def __init__(
         self,
         role: str,
         fit: StrategicFit | LinearFit,
-        moving: Collection[str],
+        state_names: Collection[str],
         players: pd.Index,
         market: Any,
     ) -> None:
         self.role, self.fit, self.design = role, fit, fit._design
-        self.sets, self.logged = response_of(role, fit)
+        self.response, self.logged = response_of(role, fit)
         terms = fit.model._equation.terms
-        self.reads = [name for name in terms.variables if name in moving]
-        self.held = [name for name in terms.variables if name not in moving]
+        self.state_inputs = [name for name in terms.variables if name in state_names]
+        self.held = [name for name in terms.variables if name not in state_names]
         table, rows = fit._sample.table(terms.variables), fit._sample.rows
         player = players.get_indexer(pd.Index(table.take(fit.model.player, rows)))
         if market is not None:
@@ -59,29 +79,33 @@ class Rule:
             )
         members = [np.flatnonzero(player == number) for number in range(len(players))]
 
-        kinds = {name: table.take(name, rows).dtype.name for name in self.reads}
-        self.kinds = {name: kind for name, kind in kinds.items() if kind in ("bool", "category")}
-        numbers = {name: table.take(name, rows).astype(float) for name in self.reads}
+        dtypes = {name: table.take(name, rows).dtype.name for name in self.state_inputs}
+        self.dtypes = {name: kind for name, kind in dtypes.items() if kind in ("bool", "category")}
+        numbers = {name: table.take(name, rows).astype(float) for name in self.state_inputs}
         self.ranges = {name: (values.min(), values.max()) for name, values in numbers.items()}
 
         inputs = [terms.variables_of(term) for term in self.design.terms]
-        changing = [j for j, names in enumerate(inputs) if set(names) & set(moving)]
-        self.bare = [j for j in changing if {self.design.names[j]} == set(inputs[j])]
-        self.coded = [j for j in changing if j not in self.bare]
+        changing = [j for j, names in enumerate(inputs) if set(names) & set(state_names)]
+        self.plain_columns = [j for j in changing if {self.design.names[j]} == set(inputs[j])]
+        self.formula_columns = [j for j in changing if j not in self.plain_columns]
         self.means = with_constant(np.array([self.design.values[m].mean(axis=0) for m in members]))
         self.means[:, 1 + np.array(changing, int)] = 0
-        self.partners = {
-            name: pd.Series([_typical(name, table.take(name, rows[own])) for own in members])
-            for name in {name for j in self.coded for name in inputs[j]} - set(moving)
+        self.fixed_inputs = {
+            name: pd.Series([_fixed_value(name, table.take(name, rows[m])) for m in members])
+            for name in {name for j in self.formula_columns for name in inputs[j]}
+            - set(state_names)
         }
 
-    def warn_of_copies(self, moving: Collection[str]) -> None:
-        """A column such as log_price was made from one that moves, but would stay at its mean."""
+    def warn_of_derived_columns(self, state_names: Collection[str]) -> None:
+        """Warn of a column, such as log_price, that is a monotone function of a state variable.
+
+        It would stay at its mean while that variable moves.
+        """
         sample = self.fit._sample
-        present = [name for name in moving if name in column_names(sample.data)]
+        present = [name for name in state_names if name in column_names(sample.data)]
         table = sample.table([*self.held, *present])
         for name, source in itertools.product(self.held, present):
-            held, made_from = (table.columns[own].iloc[sample.rows] for own in (name, source))
+            held, made_from = (table.columns[c].iloc[sample.rows] for c in (name, source))
             if held.dtype.kind in "biuf" and made_from.notna().all() and held.nunique() > 1:
                 x, y = made_from.to_numpy(float), held.to_numpy(float)
                 order = np.argsort(x)
@@ -96,19 +120,19 @@ class Rule:
                     return
 
     def draw_params(self, draws: int, rng: np.random.Generator) -> Floats:
-        """The estimates, and then draws from their normal approximation."""
+        """(1 + draws) x parameter: the estimates, then draws from their normal approximation."""
         fit = self.fit
-        fixed = fit.params.index[fit.bse.isna() & (fit.params != 0)]
-        if draws and len(fixed):
+        no_error = fit.params.index[fit.bse.isna() & (fit.params != 0)]
+        if draws and len(no_error):
             warn(
-                f"The {self.role} rule has no standard error for {', '.join(map(str, fixed))}, so "
-                "the intervals leave that uncertainty out.",
+                f"The {self.role} rule has no standard error for {', '.join(map(str, no_error))}, "
+                "so the intervals leave that uncertainty out.",
                 IdentificationWarning,
             )
         values, vectors = np.linalg.eigh(fit._covariance.matrix)
-        root = fit._to_user @ vectors * np.sqrt(values.clip(0))
+        factor = fit._to_user @ vectors * np.sqrt(values.clip(0))
         noise = np.vstack([np.zeros(len(values)), rng.normal(size=(draws, len(values)))])
-        return np.asarray(fit.params.to_numpy() + noise @ root.T)
+        return np.asarray(fit.params.to_numpy() + noise @ factor.T)
 
     def act(
         self,
@@ -118,47 +142,58 @@ class Rule:
         threshold: Floats | float,
         rng: np.random.Generator | None,
     ) -> Floats:
-        """This week's values. Scenarios share their random numbers, if there are any."""
+        """This week's response, of `shape`: scenario x draw x path x player.
+
+        Without `rng` no errors are drawn. With it the scenarios share their random numbers, so that
+        their differences are less noisy.
+        """
         index = self._index(params, state, shape)
         if isinstance(self.fit, LinearFit):
             index += self.fit.sigma * rng.normal(size=shape[1:]) if rng else 0
             return np.exp(index) if self.logged else index
         alpha, gamma = (
             np.broadcast_to(values[:, None], shape[:3]).ravel()
-            for values in self._shared(params, shape[-1])
+            for values in self._alpha_and_gamma(params, shape[-1])
         )
-        # A path that has left the finite numbers stays lost, and must not stop the others.
-        lost = ~np.isfinite(index).all(axis=-1, keepdims=True)
-        games = np.where(lost, 0, index).clip(-1e6, 1e6).reshape(-1, shape[-1])
+        # A path that is no longer finite stays NaN, and must not stop the others.
+        diverged = ~np.isfinite(index).all(axis=-1, keepdims=True)
+        games = np.where(diverged, 0, index).clip(-1e6, 1e6).reshape(-1, shape[-1])
         if rng is None:
-            chance = mean_chances(games, alpha, gamma, self.fit.model.nodes)
+            probability = mean_probabilities(games, alpha, gamma, self.fit.model.nodes)
         else:
             shock = np.broadcast_to(rng.normal(size=shape[1:3]), shape[:3]).ravel()
-            chance = equilibrium(games + (gamma * shock)[:, None], alpha)
+            probability = equilibrium(games + (gamma * shock)[:, None], alpha)
             threshold = ndtr(ndtri(threshold) + rng.normal(size=shape[1:]))
-        return np.where(lost, np.nan, chance.reshape(shape) > threshold)
+        return np.where(diverged, np.nan, probability.reshape(shape) > threshold)
 
-    def _shared(self, params: Floats, players: int) -> tuple[Floats, Floats]:
+    def _alpha_and_gamma(self, params: Floats, players: int) -> tuple[Floats, Floats]:
+        """By draw, with alpha clipped to the range in which the equilibrium is unique."""
         named = dict(zip(self.fit.params.index, params.T, strict=True))
         alpha, gamma = (named.get(name, np.zeros(len(params))) for name in ("alpha", "gamma"))
-        return alpha.clip(*INSIDE * np.array(alpha_range(players))), np.abs(gamma)
+        return alpha.clip(*alpha_bounds(players)), np.abs(gamma)
 
     def _index(self, params: Floats, state: State, shape: tuple[int, ...]) -> Floats:
+        """The linear predictor, without the rivals' effect or the shock."""
         coef = params[:, None, None, : self.means.shape[1]]
         index: Floats = np.zeros(shape) + (coef * self.means).sum(axis=-1)
-        for j in self.bare:
+        for j in self.plain_columns:
             index += coef[..., 1 + j] * state[self.design.names[j]]
-        if self.coded:
-            frame = {name: np.broadcast_to(state[name], shape).ravel() for name in self.reads}
+        if self.formula_columns:
+            frame = {
+                name: np.broadcast_to(state[name], shape).ravel() for name in self.state_inputs
+            }
             player = np.arange(index.size) % shape[-1]
-            frame |= {name: own.to_numpy()[player] for name, own in self.partners.items()}
-            values = self.design.columns_for(pd.DataFrame(frame).astype(self.kinds), self.coded)
-            for j, column in zip(self.coded, values.T, strict=True):
+            frame |= {name: values.to_numpy()[player] for name, values in self.fixed_inputs.items()}
+            values = self.design.columns_for(
+                pd.DataFrame(frame).astype(self.dtypes), self.formula_columns
+            )
+            for j, column in zip(self.formula_columns, values.T, strict=True):
                 index += coef[..., 1 + j] * column.reshape(shape)
         return index
 
 
-def _typical(name: str, values: pd.Series) -> Any:
+def _fixed_value(name: str, values: pd.Series) -> Any:
+    """The value at which a variable stays: its only one, or else its mean."""
     if values.nunique() == 1:
         return values.iloc[0]
     if values.dtype.kind == "f":

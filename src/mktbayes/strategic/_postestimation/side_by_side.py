@@ -1,4 +1,4 @@
-"""The paper's table 5."""
+"""Four probits in one table, as in table 5 of Pinkse and Slade."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,15 +17,47 @@ def side_by_side(
 ) -> pd.DataFrame:
     """Ordinary and spatial probits, without rivals and with them: Pinkse and Slade's table 5.
 
-    All four take the model's formula and the same rows, and hold gamma at zero. The ordinary ones
+    All four take the model's formula and the same rows, and fix gamma at zero. The ordinary ones
     have the Hessian's errors and the rivals' realised choices. The spatial ones have `cov` and the
-    rivals' probabilities. Each has a column `coef` and a column `t`.
+    rivals' probabilities.
+
+    Parameters
+    ----------
+    model
+        A `StrategicProbit`. Its `rivals` and `common_shock` are not used.
+    data
+        A long table, as for `StrategicProbit.fit`.
+    cov
+        The spatial probits' covariance, usually an `HAC`.
+    cores
+        The most threads to use, or None for all that are available.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each parameter, and one for the Cragg-Uhler R-squared. Each probit has a column
+        `coef` and a column `t`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.strategic.simulate(seed=1)
+    >>> keys = {"player": "brand", "market": "store", "time": "week"}
+    >>> model = mb.StrategicProbit("ad ~ lag_ad + weeks_since_ad + cost", **keys)
+    >>> table = mb.strategic.side_by_side(model, data, cov=mb.HAC(site="store"))
+    >>> table.columns.unique(0).tolist()
+    ['ordinary, alpha = 0', 'ordinary', 'spatial, alpha = 0', 'spatial']
+
+    The true alpha is negative. Only the probit that uses the rivals' probabilities shows it:
+
+    >>> (table.xs("t", axis=1, level=1).loc["alpha"].dropna() < -2).to_dict()
+    {'ordinary': False, 'spatial': True}
     """
     if not isinstance(model, StrategicProbit):
         raise TypeError(f"model must be a StrategicProbit, not {model!r}")
     model, equation = replace(model, common_shock=False), model._equation
-    table = model._open(data, equation, None)
-    read_games(table, equation, whole=True)
+    table = model._open_table(data, equation, None)
+    read_games(table, equation, drop_whole_games=True)
     if table.report_drops():
         data = data.take(table.rows) if hasattr(data, "take") else data[table.rows]
     spatial = replace(model, rivals=True).fit(data, cov=cov, cores=cores)
@@ -43,9 +75,9 @@ def side_by_side(
         "spatial": spatial,
     }
     rows = [*spatial.params.index, "Cragg-Uhler R-squared"]
-    table_5 = pd.DataFrame(float("nan"), rows, pd.MultiIndex.from_product([fits, ["coef", "t"]]))
+    result = pd.DataFrame(float("nan"), rows, pd.MultiIndex.from_product([fits, ["coef", "t"]]))
     for name, fit in fits.items():
         if fit is not None:
-            table_5[name, "coef"], table_5[name, "t"] = fit.params, fit.tvalues
-            table_5.loc[rows[-1], (name, "coef")] = fit.cragg_uhler
-    return table_5
+            result[name, "coef"], result[name, "t"] = fit.params, fit.tvalues
+            result.loc[rows[-1], (name, "coef")] = fit.cragg_uhler
+    return result

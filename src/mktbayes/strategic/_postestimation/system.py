@@ -1,4 +1,4 @@
-"""The rules bound together: their order, the first state, and one week after another."""
+"""The rules as one system: their order within a week, the initial state, and the weekly update."""
 
 import graphlib
 import warnings
@@ -12,32 +12,52 @@ from mktbayes._utils.arguments import suggest
 from mktbayes._utils.errors import DataError, DataWarning, IdentificationWarning, warn
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import Key, Table, encode_key, read_numbers
-from mktbayes.strategic._data.states import Shares, columns_of, share_weights, state_variables
+from mktbayes.strategic._data.states import Shares, share_columns, share_weights, state_variables
+from mktbayes.strategic._estimation.linear_rule import LinearFit
 from mktbayes.strategic._fit import StrategicFit
-from mktbayes.strategic._linear import LinearFit
 from mktbayes.strategic._postestimation.rules import Rule, response_of
 
 Fits = Mapping[str, StrategicFit | LinearFit]
 
 
 class System:
+    """The fitted rules by role: "ad", and any of "display", "price" and "demand".
+
+    Attributes
+    ----------
+    keys, names
+        The market, time and player columns, and the column that each role sets.
+    rules
+        Sorted so that each comes after those whose values of the same week it reads.
+    initial_lags
+        By player, the first value of each variable that carries over from the week before.
+    weights
+        The players' weights in the rival price.
+    non_player_totals
+        What the non-players add to a mean game's rival ads, displays, weighted prices and weights.
+    """
+
     def __init__(self, fits: Fits, data: Any, shares: Shares, market: Any) -> None:
-        lead = fits["ad"]
-        self.keys, self.market = lead._sample.keys, market
+        ad_fit = fits["ad"]
+        self.keys, self.market = ad_fit._sample.keys, market
         self.names = {role: response_of(role, fit)[0] for role, fit in fits.items()}
         if len(set(self.names.values())) < len(fits):
             raise ValueError(f"Two rules set the same column: {self.names}")
-        fitted, rows = lead._sample.table([]), lead._sample.rows
-        self.players = encode_key(fitted, self.keys[2], self._within(fitted, rows)).labels
+        fitted, rows = ad_fit._sample.table([]), ad_fit._sample.rows
+        self.players = encode_key(fitted, self.keys[2], self._in_market(fitted, rows)).labels
 
-        made_by = {f"rival_{name}": role for role, name in self.names.items() if role != "demand"}
-        made_by |= {name: role for role, name in self.names.items()}
-        self.since = f"weeks_since_{self.names['ad']}"
-        moving = [*made_by, *(f"lag_{name}" for name in made_by), self.since]
-        rules = {role: Rule(role, fit, moving, self.players, market) for role, fit in fits.items()}
+        set_by = {f"rival_{name}": role for role, name in self.names.items() if role != "demand"}
+        set_by |= {name: role for role, name in self.names.items()}
+        self.weeks_since_name = f"weeks_since_{self.names['ad']}"
+        state_names = [*set_by, *(f"lag_{name}" for name in set_by), self.weeks_since_name]
+        rules = {
+            role: Rule(role, fit, state_names, self.players, market) for role, fit in fits.items()
+        }
         for rule in rules.values():
-            rule.warn_of_copies(moving)
-        needs = {r: [made_by[n] for n in rule.reads if n in made_by] for r, rule in rules.items()}
+            rule.warn_of_derived_columns(state_names)
+        needs = {
+            r: [set_by[n] for n in rule.state_inputs if n in set_by] for r, rule in rules.items()
+        }
         try:
             self.rules = [rules[role] for role in graphlib.TopologicalSorter(needs).static_order()]
         except graphlib.CycleError as error:
@@ -46,25 +66,30 @@ class System:
                 "none can go first. Let the one that is decided first read lags alone."
             ) from None
 
-        read = list(dict.fromkeys(name for rule in self.rules for name in rule.reads))
-        table = Table(data, self.keys, [*read, *self.names.values(), *columns_of(shares)], "drop")
+        inputs = list(dict.fromkeys(name for rule in self.rules for name in rule.state_inputs))
+        table = Table(
+            data, self.keys, [*inputs, *self.names.values(), *share_columns(shares)], "drop"
+        )
         table.drop_missing(self.keys, table.rows)
-        self.first = self._first_state(table, [name for name in read if name not in made_by])
+        self.initial_lags = self._initial_lags(
+            table, [name for name in inputs if name not in set_by]
+        )
         playing = encode_key(fitted, self.keys[2], rows).labels
         brands = encode_key(table, self.keys[2], table.rows).labels
-        shares = self._check_states(data, table, read, shares, brands.difference(playing))
-        self._read_outsiders(table, shares, playing)
+        shares = self._check_states(data, table, inputs, shares, brands.difference(playing))
+        self._read_non_players(table, shares, playing)
 
-    def _within(self, table: Table, rows: Ints) -> Ints:
+    def _in_market(self, table: Table, rows: Ints) -> Ints:
+        """Those of `rows` that are in the chosen market, or all of them if none was chosen."""
         labels = table.take(self.keys[0], rows)
         if self.market is not None and self.market not in set(labels):
             known = suggest(str(self.market), labels.unique())
             raise DataError(f"There is no {self.keys[0]} {self.market!r}. {known}")
         return rows if self.market is None else rows[(labels == self.market).to_numpy()]
 
-    def _first_state(self, table: Table, lags: list[str]) -> dict[str, Floats]:
-        """That of the latest game which has every player."""
-        rows, (market, time, player) = self._within(table, table.rows), self.keys
+    def _initial_lags(self, table: Table, lags: list[str]) -> dict[str, Floats]:
+        """Each lag by player, from the latest game that has every player and every lag."""
+        rows, (market, time, player) = self._in_market(table, table.rows), self.keys
         frame = pd.DataFrame(
             {name: table.columns[name] for name in lags}, table.columns[time].index
         )
@@ -83,18 +108,21 @@ class System:
         return {name: frame[name].to_numpy()[chosen[np.argsort(number[chosen])]] for name in lags}
 
     def _check_states(
-        self, data: Any, table: Table, read: list[str], shares: Shares, outsiders: pd.Index
+        self, data: Any, table: Table, inputs: list[str], shares: Shares, non_players: pd.Index
     ) -> Shares:
-        """The state must be updated here as it was made. Returns the shares that made it."""
+        """Check that `state_variables` reproduces the table's, and return the shares that do so.
+
+        Otherwise the simulation would update the state differently from how it was made.
+        """
         columns = {"sales" if role == "demand" else role: name for role, name in self.names.items()}
         keys = dict(zip(("market", "time", "player"), self.keys, strict=True))
-        options: dict[str, Any] = keys | columns | {"non_players": outsiders, "missing": "drop"}
+        options: dict[str, Any] = keys | columns | {"non_players": non_players, "missing": "drop"}
         equal = dict.fromkeys(table.take(self.keys[2], table.rows).unique(), 1.0)
         for tried in [columns.get("sales", equal), equal] if shares is None else [shares]:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 made = state_variables(data, shares=tried, **options)
             differing = [
-                name for name in read if name in made and _differ(table.columns[name], made[name])
+                name for name in inputs if name in made and _differ(table.columns[name], made[name])
             ]
             if not differing:
                 return tried
@@ -104,22 +132,25 @@ class System:
             "rows, and pass the same shares=."
         )
 
-    def _read_outsiders(self, table: Table, shares: Shares, playing: pd.Index) -> None:
+    def _read_non_players(self, table: Table, shares: Shares, playing: pd.Index) -> None:
         """Non-players stay at their mean price and rate of display."""
         roles = [role for role in ("display", "price") if role in self.names]
         values = {role: read_numbers(table, self.names[role]) for role in roles}
-        table.drop_missing(columns_of(shares), table.rows)
+        table.drop_missing(share_columns(shares), table.rows)
         brands = encode_key(table, self.keys[2], table.rows)
         weights = share_weights(table, table.rows, brands, shares)
         self.weights = weights[brands.labels.get_indexer(self.players)]
-        rows = self._within(table, table.rows)
-        here = Key(brands.codes[np.searchsorted(table.rows, rows)], brands.labels)
-        outside = ~here.labels.isin(playing)[here.codes]
+        rows = self._in_market(table, table.rows)
+        market_brands = Key(brands.codes[np.searchsorted(table.rows, rows)], brands.labels)
+        is_non_player = ~market_brands.labels.isin(playing)[market_brands.codes]
         games = len(table.key_frame(rows).drop_duplicates(list(self.keys[:2])))
-        self.outside = {"ad": 0.0, "weight": weights[here.codes][outside].sum() / games}
-        for role, own in values.items():
-            weighted = own[rows] * (weights[here.codes] if role == "price" else 1)
-            self.outside[role] = weighted[outside].sum() / games
+        self.non_player_totals = {
+            "ad": 0.0,
+            "weight": weights[market_brands.codes][is_non_player].sum() / games,
+        }
+        for role, column in values.items():
+            weighted = column[rows] * (weights[market_brands.codes] if role == "price" else 1)
+            self.non_player_totals[role] = weighted[is_non_player].sum() / games
 
     def run(
         self,
@@ -130,35 +161,43 @@ class System:
         random: bool,
         rng: np.random.Generator,
     ) -> Iterator[Floats]:
-        """From scenario x player. Yields each week's column x scenario x draw x path x player."""
-        of_params, of_errors = rng.spawn(2)
-        params = [rule.draw_params(draws, of_params) for rule in self.rules]
-        shape, state = (len(thresholds), 1 + draws, paths, len(self.players)), dict(self.first)
+        """Yield each week's outcomes, as outcome x scenario x draw x path x player.
+
+        `thresholds` is scenario x player. Draw 0 is at the estimates.
+        """
+        params_rng, errors_rng = rng.spawn(2)
+        params = [rule.draw_params(draws, params_rng) for rule in self.rules]
+        shape, state = (
+            (len(thresholds), 1 + draws, paths, len(self.players)),
+            dict(self.initial_lags),
+        )
         ranges = {name: ends for rule in self.rules for name, ends in rule.ranges.items()}
-        visited = {name: np.zeros((shape[0], shape[3])) for name in ranges}
+        mean_states = {name: np.zeros((shape[0], shape[3])) for name in ranges}
         for _ in range(weeks):
             with np.errstate(all="ignore"):
-                for rule, own in zip(self.rules, params, strict=True):
+                for rule, rule_params in zip(self.rules, params, strict=True):
                     threshold = thresholds[:, None, None] if rule.role == "ad" else 0.5
-                    values = rule.act(own, state, shape, threshold, of_errors if random else None)
-                    state[rule.sets] = values
+                    values = rule.act(
+                        rule_params, state, shape, threshold, errors_rng if random else None
+                    )
+                    state[rule.response] = values
                     if rule.role != "demand":
-                        state[f"rival_{rule.sets}"] = self._rivals(rule.role, values)
-                for name, total in visited.items():
+                        state[f"rival_{rule.response}"] = self._rivals(rule.role, values)
+                for name, total in mean_states.items():
                     total += np.broadcast_to(state[name], shape)[:, 0].mean(axis=1) / weeks
             yield np.stack([state[name] for name in self.names.values()])
             state = {
                 name: np.where(state[self.names["ad"]] == 1, 1, state[name] + 1)
-                if name == self.since
+                if name == self.weeks_since_name
                 else state[name.removeprefix("lag_")]
-                for name in self.first
+                for name in self.initial_lags
             }
-        self._warn_of_drift(visited, ranges)
+        self._warn_of_drift(mean_states, ranges)
 
     def _warn_of_drift(
         self, means: Mapping[str, Floats], ranges: Mapping[str, tuple[float, float]]
     ) -> None:
-        """`means` are at the estimates, by scenario and player."""
+        """Warn if a state's mean at the estimates, scenario x player, leaves the data's range."""
         for name, (low, high) in ranges.items():
             beyond = np.maximum(low - means[name], means[name] - high)
             if beyond.max() > 1e-9 * (high - low):
@@ -173,14 +212,17 @@ class System:
                 return
 
     def _rivals(self, role: str, values: Floats) -> Floats:
+        """The sum of the other brands' ads or displays, or the weighted mean of their prices."""
         weighted = values * self.weights if role == "price" else values
-        total: Floats = weighted.sum(axis=-1, keepdims=True) - weighted + self.outside[role]
+        total: Floats = (
+            weighted.sum(axis=-1, keepdims=True) - weighted + self.non_player_totals[role]
+        )
         if role == "price":
-            total /= self.weights.sum() - self.weights + self.outside["weight"]
+            total /= self.weights.sum() - self.weights + self.non_player_totals["weight"]
         return total
 
 
 def _differ(stored: pd.Series, made: pd.Series) -> bool:
-    """Shares move a little if the table has been trimmed since."""
+    """With a tolerance, because shares move a little if the table has been trimmed since."""
     one, other = stored.to_numpy(float, na_value=np.nan), made.to_numpy()
     return bool((np.abs(one - other) > 2e-3 * np.abs(other) + 1e-9).any())
