@@ -165,6 +165,7 @@ def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -
     number, first = number_rows(time)
     times, rank = np.unique(time[first], return_inverse=True)
     period = rank[number]
+    cell_of: Ints
     first_run: Ints
     first_cell: Ints
     run_period: Ints

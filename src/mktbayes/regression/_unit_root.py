@@ -8,7 +8,7 @@ from scipy.linalg import orth
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import self_standardised
 
-MIN_DEGREES_OF_FREEDOM = 10
+MIN_RESIDUAL_DF = 10  # degrees of freedom
 
 
 class UnitRoot(NamedTuple):
@@ -43,11 +43,8 @@ def _dickey_fuller(series: Floats, basis: Floats, period: Ints, lags: int) -> tu
     level = series - basis @ (basis.T @ series)
     rows = np.arange(lags + 1, len(period))
     rows = rows[period[rows] - period[rows - lags - 1] == lags + 1]
-    degrees_of_freedom = len(rows) - lags - 1
-    if (
-        degrees_of_freedom - basis.shape[1] < MIN_DEGREES_OF_FREEDOM
-        or np.abs(level[:, 0]).max() < 1e-9
-    ):
+    residual_df = len(rows) - lags - 1
+    if residual_df - basis.shape[1] < MIN_RESIDUAL_DF or np.abs(level[:, 0]).max() < 1e-9:
         return len(rows), np.full(series.shape[1], np.nan)
     change = np.diff(level, axis=0, prepend=0)
     columns = [*(change[rows - lag] for lag in range(1, lags + 1)), level[rows - 1], change[rows]]
@@ -59,6 +56,4 @@ def _dickey_fuller(series: Floats, basis: Floats, period: Ints, lags: int) -> tu
             for later in range(first + 1, lags + 2):
                 projection = (direction * columns[later]).sum(axis=0)
                 columns[later] = columns[later] - projection * direction
-        return len(rows), projection / np.linalg.norm(columns[-1], axis=0) * np.sqrt(
-            degrees_of_freedom
-        )
+        return len(rows), projection / np.linalg.norm(columns[-1], axis=0) * np.sqrt(residual_df)
