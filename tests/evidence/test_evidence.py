@@ -1,3 +1,5 @@
+"""The estimators of the evidence on densities with known integrals, and `compare`."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,20 +15,21 @@ KNOWN = special.gammaln(SHAPES).sum()
 
 
 def log_gammas(points):
-    """Skewed, and its integral is a product of gamma functions."""
+    """The density of the logs of gamma variates: skewed, and with a known integral."""
     return (SHAPES * points - np.exp(points)).sum(axis=-1)
 
 
-def sticky_draws(seed, count=1500, stickiness=0.8):
+def autocorrelated_draws(seed, count=1500, correlation=0.8):
+    """Two chains of exact draws from `log_gammas`, made from AR(1) normals."""
     noise = np.random.default_rng(seed).normal(size=(2, count + 50, 3))
-    normal = signal.lfilter([np.sqrt(1 - stickiness**2)], [1, -stickiness], noise, axis=1)[:, 50:]
+    normal = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=1)[:, 50:]
     return np.log(special.gammaincinv(SHAPES, special.ndtr(normal)))
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_errors_match_the_spread_over_seeds_of_autocorrelated_draws(estimator):
-    found = [estimator(sticky_draws(seed), log_gammas, seed=seed) for seed in range(80)]
-    z = np.array([(own.value - KNOWN) / own.se for own in found])
+    found = [estimator(autocorrelated_draws(seed), log_gammas, seed=seed) for seed in range(80)]
+    z = np.array([(evidence.value - KNOWN) / evidence.se for evidence in found])
     assert abs(z.mean()) < 0.4
     assert 0.75 < z.std() < 1.25
 
@@ -41,7 +44,7 @@ def test_a_bounded_support_is_allowed_for(estimator):
 @settings(max_examples=8)
 @given(st.sampled_from(ESTIMATORS), st.floats(-1e5, 1e5), st.sampled_from([1e-9, 1e6]))
 def test_constants_and_units_pass_through(estimator, constant, unit):
-    draws = sticky_draws(0, 500, 0)
+    draws = autocorrelated_draws(0, 500, 0)
     found = estimator(draws * unit, lambda points: log_gammas(points / unit) + constant)
     expected = estimator(draws, log_gammas).value + constant + 3 * np.log(unit)
     assert found.value == pytest.approx(expected, abs=1e-6)
@@ -65,12 +68,12 @@ def test_the_harmonic_mean_always_warns():
 @pytest.mark.parametrize(
     ("draws", "density", "message"),
     [
-        (sticky_draws(0)[:, :9], log_gammas, "too few"),
-        (sticky_draws(0)[..., [0, 1, 1]], log_gammas, "Parameter 2 .* follows from"),
-        (sticky_draws(0) * np.nan, log_gammas, "draws must be finite"),
-        (sticky_draws(0), np.sum, "vectorised=False"),
-        (sticky_draws(0), lambda x: log_gammas(x) * np.nan, "log_density is nan"),
-        (sticky_draws(0), lambda x: log_gammas(x) - np.inf, "not from it"),
+        (autocorrelated_draws(0)[:, :9], log_gammas, "too few"),
+        (autocorrelated_draws(0)[..., [0, 1, 1]], log_gammas, "Parameter 2 .* follows from"),
+        (autocorrelated_draws(0) * np.nan, log_gammas, "draws must be finite"),
+        (autocorrelated_draws(0), np.sum, "vectorised=False"),
+        (autocorrelated_draws(0), lambda x: log_gammas(x) * np.nan, "log_density is nan"),
+        (autocorrelated_draws(0), lambda x: log_gammas(x) - np.inf, "not from it"),
     ],
 )
 def test_bad_arguments_are_refused(draws, density, message):

@@ -1,3 +1,5 @@
+"""The supply models' sweep leaves the joint distribution of parameters and data unchanged."""
+
 import pytest
 
 from support.joint import failures, is_caught, sized_variants
@@ -13,7 +15,7 @@ def test_the_sweep_keeps_the_joint_distribution(name, replicates):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["varying elasticity", "random effects"])
-def test_so_does_the_portable_build(name, monkeypatch):
+def test_the_portable_build_keeps_the_joint_distribution(name, monkeypatch):
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert not failures(VARIANTS[name])
 

@@ -1,3 +1,5 @@
+"""Fitting and comparing the supply models, their hold-out test, and regions_fit a budget."""
+
 import pickle
 from dataclasses import replace
 
@@ -29,7 +31,7 @@ def regions():
 
 
 @pytest.fixture(scope="module")
-def allocating(regions):
+def regions_fit(regions):
     return quick(cobb_douglas("random_effects", per="size", unit="name"), regions, **LONGER)
 
 
@@ -38,7 +40,7 @@ def allocating(regions):
     [("pricing", s) for s in (None, "random_costs", "common_shocks", "varying_elasticity")]
     + [("cobb_douglas", s) for s in (None, "fixed_effects")],
 )
-def test_it_recovers_what_simulate_planted(model, supply):
+def test_the_fit_recovers_the_simulated_parameters(model, supply):
     data, truth = simulate(seed=1, model=model, supply=supply, rows=300)
     fit = quick((pricing if model == "pricing" else cobb_douglas)(supply), data, **LONGER)
     assert set(fit.posterior) == set(truth)
@@ -51,9 +53,9 @@ def test_the_comparison_picks_the_story_and_refuses_other_data(weeks):
     assert mb.compare(fits).index[0] == "common_shocks"
     with pytest.warns(mb.ConvergenceWarning, match="harmonic mean"):
         found = fits[None].conditional_evidence("newton_raftery")
-    own = {name: x.to_numpy().reshape(-1, 1) for name, x in fits[None].posterior.items()}
-    mean = own["intercept"] + own["elasticity"] * np.log(weeks.price.to_numpy())
-    logs = stats.norm.logpdf(np.log(weeks.units), mean, own["demand_variance"] ** 0.5).sum(axis=1)
+    draws = {name: x.to_numpy().reshape(-1, 1) for name, x in fits[None].posterior.items()}
+    mean = draws["intercept"] + draws["elasticity"] * np.log(weeks.price.to_numpy())
+    logs = stats.norm.logpdf(np.log(weeks.units), mean, draws["demand_variance"] ** 0.5).sum(axis=1)
     assert found.value == pytest.approx(np.log(1200) - logsumexp(-logs))
     for other in (weeks[1:], weeks.assign(units=weeks.units * 2)):
         with pytest.raises(ValueError, match="different data or responses"):
@@ -66,22 +68,24 @@ def test_hold_out_densities_are_ratios_of_evidence(model, weeks, regions):
     held, options = np.arange(len(data)) < 2, {"draws": 3000, "tune": 500, "chains": 2, "seed": 1}
     table = model.holdout(data, held, **options)
     demand = replace(model, supply=None)
-    whole, part = (quick(demand, d, **options).conditional_evidence() for d in (data, data[2:]))
-    expected, found = whole - part, table.loc["demand only"]
+    all_rows, training = (
+        quick(demand, d, **options).conditional_evidence() for d in (data, data[2:])
+    )
+    expected, found = all_rows - training, table.loc["demand only"]
     assert abs(found.log_predictive - expected.value) < 4 * np.hypot(found.se, expected.se)
 
-    own = quick(model, data[2:], **options).posterior.stack(all=["chain", "draw"])
+    draws = quick(model, data[2:], **options).posterior.stack(all=["chain", "draw"])
     rows = data[:2].to_xarray()
     if model.supply == "fixed_effects":
-        mean = rows.promo ** own.exponent[0] * rows.branches ** own.exponent[1]
+        mean = rows.promo ** draws.exponent[0] * rows.branches ** draws.exponent[1]
         logs = stats.norm.logpdf(
-            (rows.customers - np.exp(own.log_intercept) * mean), 0, own.error_sd
+            (rows.customers - np.exp(draws.log_intercept) * mean), 0, draws.error_sd
         )
     else:
-        slope = own.shock_variance / (own.shock_variance + own.supply_variance)
-        margin = np.log(rows.price / rows.cost * (1 + own.elasticity) / own.elasticity)
-        error = np.log(rows.units) - own.intercept - np.log(rows.price) * own.elasticity
-        sd = np.sqrt(own.demand_variance + slope * own.supply_variance)
+        slope = draws.shock_variance / (draws.shock_variance + draws.supply_variance)
+        margin = np.log(rows.price / rows.cost * (1 + draws.elasticity) / draws.elasticity)
+        error = np.log(rows.units) - draws.intercept - np.log(rows.price) * draws.elasticity
+        sd = np.sqrt(draws.demand_variance + slope * draws.supply_variance)
         logs = stats.norm.logpdf(error - margin * slope, 0, sd)
     expected = logsumexp(logs.sum(axis=0)) - np.log(6000)
     assert table.log_predictive["with supply"] == pytest.approx(expected, abs=1e-8)
@@ -102,7 +106,7 @@ def test_order_cores_tables_and_pickling_change_nothing(weeks):
     [(pricing(), name, 0) for name in ("units", "price", "cost")]
     + [(cobb_douglas(per="size"), name, -1) for name in ("promo", "size")],
 )
-def test_what_is_not_positive_is_named_or_dropped(model, column, value, weeks, regions):
+def test_values_that_are_not_positive_are_refused_or_dropped(model, column, value, weeks, regions):
     data = (weeks if column in weeks else regions).copy()
     data.loc[4, column] = value
     with pytest.raises(mb.DataError, match=rf"'{column}' is zero or negative in 1 row \(row 4\)"):
@@ -128,7 +132,7 @@ def test_bad_arguments_are_refused(attempt, message, weeks):
         attempt(weeks)
 
 
-def test_table_1s_allocations_come_out():
+def test_optimal_inputs_match_the_papers_table_1():
     exponents = [[0.6, 0.1], [0.1, 0.6], [0.45, 0.45]]
     expected = [
         [[2.13, 0.35], [0.35, 2.13], [3.25, 3.25]],
@@ -140,24 +144,26 @@ def test_table_1s_allocations_come_out():
 
 
 def expected_output(fit, data, weights):
-    """By draw, for amounts of promotion that are `weights` times those per head."""
+    """A function from the units' promotion, `weights` times that per head, to output by draw."""
     units = "log_intercept" in fit.units
     posterior = fit.posterior.sel(draw=fit.units.draw) if units else fit.posterior
-    own, exponents = (
+    intercepts, exponents = (
         x.to_numpy().reshape(x.sizes["chain"] * x.sizes["draw"], -1)
         for x in ((fit.units if units else posterior).log_intercept, posterior.exponent)
     )
-    rest = weights * np.exp(own) * (data.branches / data["size"]).to_numpy() ** exponents[:, 1:]
-    return lambda amounts: (rest * (np.asarray(amounts) / weights) ** exponents[:, :1]).sum(axis=1)
+    scale = (
+        weights * np.exp(intercepts) * (data.branches / data["size"]).to_numpy() ** exponents[:, 1:]
+    )
+    return lambda amounts: (scale * (np.asarray(amounts) / weights) ** exponents[:, :1]).sum(axis=1)
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"weighted": False}, {"budget": 30, "bounds": (2.5, np.linspace(3, 4.5, 9))}]
 )
-def test_allocate_matches_a_general_optimiser(allocating, regions, options):
-    found = allocating.allocate("promo", **options)
+def test_allocate_matches_a_general_optimiser(regions_fit, regions, options):
+    found = regions_fit.allocate("promo", **options)
     table, weights = found.table, regions["size"].to_numpy() ** options.get("weighted", True)
-    output, budget = expected_output(allocating, regions, weights), table.optimal.sum()
+    output, budget = expected_output(regions_fit, regions, weights), table.optimal.sum()
     assert budget == pytest.approx(
         options.get("budget", (regions.promo / regions["size"]) @ weights)
     )
@@ -177,7 +183,7 @@ def test_allocate_matches_a_general_optimiser(allocating, regions, options):
     plt.close("all")
 
 
-def test_increasing_returns_are_annealed_to_a_corner_and_said_so(regions):
+def test_increasing_returns_are_annealed_to_a_corner_with_a_warning(regions):
     noise = np.random.default_rng(0).normal(0, 0.1, 9)
     per_head = (regions.promo / regions["size"]) ** 1.4 * (
         regions.branches / regions["size"]
@@ -203,7 +209,7 @@ def test_increasing_returns_reject_both_supply_stories():
     assert table.difference.iloc[1] < -5
 
 
-def test_bad_allocations_are_refused(allocating):
+def test_bad_allocations_are_refused(regions_fit):
     for arguments, message in [
         (("prom",), "Did you mean 'promo'"),
         (("promo", 100, (0, 1)), "allow a total from 0 to 9"),
@@ -212,14 +218,14 @@ def test_bad_allocations_are_refused(allocating):
         (("promo", -1), "budget"),
     ]:
         with pytest.raises(ValueError, match=message):
-            allocating.allocate(*arguments)
+            regions_fit.allocate(*arguments)
 
 
 def test_chains_move_between_allocation_errors_and_random_intercepts():
     data = simulate(seed=0, model="cobb_douglas")[0]
     fit = quick(cobb_douglas("random_effects"), data, draws=1500, tune=400)
-    efficient = fit.posterior.log_intercept_sd.to_numpy() > 0.3
-    assert np.diff(efficient).sum(axis=1).min() > 10
+    in_intercept_mode = fit.posterior.log_intercept_sd.to_numpy() > 0.3
+    assert np.diff(in_intercept_mode).sum(axis=1).min() > 10
 
 
 def test_collinear_controls_in_huge_units_leave_the_elasticity_alone(weeks):

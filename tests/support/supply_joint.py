@@ -1,12 +1,27 @@
-"""The supply models' joint distributions on tiny tables, and the sampler run from a draw."""
+"""The supply models' experiments for the joint-distribution test of joint.py.
+
+Each draws parameters and a tiny table, maps the parameters to the sampler's unconstrained point,
+runs the sampler from there, and returns statistics from before and after.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mktbayes.sampling import Record, check_settings
-from mktbayes.supply._sampler.pricing_layout import PricingLayout
-from mktbayes.supply._sampler.production_layout import ProductionLayout
+from mktbayes.supply._sampler.pricing_layout import (
+    COMMON_SHOCKS,
+    RANDOM_COSTS,
+    VARYING_ELASTICITY,
+    PricingLayout,
+)
+from mktbayes.supply._sampler.production_layout import (
+    FIXED_EFFECTS,
+    FREE,
+    POSITIVE,
+    RANDOM_EFFECTS,
+    ProductionLayout,
+)
 from mktbayes.supply._sampler.sampler import SupplySampler
 from support import supply_twin as twin
 
@@ -15,10 +30,10 @@ SETTINGS = check_settings(1, 0, SWEEPS, 1, 0, 1)
 
 
 def run(rng, layout, point):
-    """With a shape that knows nothing of the truth, and is not adapted."""
-    size, modes = layout.size, np.array([-0.5, 1])[:, None]
-    roots = (1 + modes[..., None] / 2) * (np.eye(size) - 0.2 * np.tri(size, k=-1))
-    sampler = SupplySampler(layout, modes * np.ones(size), roots)
+    """Runs a few sweeps, with proposals that are fixed and do not depend on the true parameters."""
+    size, modes = layout.n_parameters, np.array([-0.5, 1])[:, None]
+    choleskys = (1 + modes[..., None] / 2) * (np.eye(size) - 0.2 * np.tri(size, k=-1))
+    sampler = SupplySampler(layout, modes * np.ones(size), choleskys)
     state = {
         "point": np.array(point),
         "centre": np.zeros(size),
@@ -26,10 +41,8 @@ def run(rng, layout, point):
     }
     state["root"] = 0.6 * np.eye(size) + 0.1 * np.tri(size, k=-1)
     state["streams"] = rng.integers(2**64, size=(1, 16), dtype=np.uint64)
-    record, out = (
-        Record(SETTINGS, sampler.n_unit_values),
-        np.empty((1, sampler.n_population_values)),
-    )
+    record = Record(SETTINGS, sampler.n_unit_values)
+    out = np.empty((1, sampler.n_population_values))
     assert sampler.open(state, record, 1).advance(SWEEPS, out) is None
     return layout.parameters(out[0]), record.unit_mean
 
@@ -41,16 +54,20 @@ class Pricing:
     def __call__(self, rng):
         supply, cost_unknown, _ = self.options
         truth, values = twin.draw_market(rng, *self.options, ROWS)
-        layout = PricingLayout.of(values, np.ones(ROWS, bool), supply, cost_unknown, self.priors)
+        layout = PricingLayout.from_rows(
+            values, np.ones(ROWS, bool), supply, cost_unknown, self.priors
+        )
         elasticity, coef = truth["elasticity"], truth.get("coef", [])
-        excess = np.log1p(np.exp(-1 - elasticity)) if layout.story == 3 else -1 - elasticity
-        point = [np.log(excess) if layout.story in (1, 2) else elasticity]
+        excess = -1 - elasticity
+        if layout.story == VARYING_ELASTICITY:
+            excess = np.log1p(np.exp(excess))
+        point = [np.log(excess) if layout.story in (RANDOM_COSTS, COMMON_SHOCKS) else elasticity]
         point += [truth["log_cost"] + np.log1p(1 / excess)] if cost_unknown else []
         variances = np.log([value for name, value in truth.items() if "variance" in name])
         if supply == "common_shocks":
             variances[1:] = np.logaddexp(*variances[1:]), variances[2] - variances[1]
-        level = truth["intercept"] + layout.centre @ [elasticity, *coef]
-        after = run(rng, layout, [*point, *variances[1:], level, *coef, variances[0]])[0]
+        mean_response = truth["intercept"] + layout.centre @ [elasticity, *coef]
+        after = run(rng, layout, [*point, *variances[1:], mean_response, *coef, variances[0]])[0]
         return self.statistics(truth, values), self.statistics(after, values)
 
     @staticmethod
@@ -61,7 +78,7 @@ class Pricing:
         margin = values[:, 2] - parameters.get("log_cost", 0)
         return out | {
             "error": [error.mean(), np.log(np.mean(error**2)) - out["demand_variance"]],
-            "ties": [error @ margin, margin.mean() * parameters["elasticity"]],
+            "cross products": [error @ margin, margin.mean() * parameters["elasticity"]],
         }
 
 
@@ -71,59 +88,62 @@ class Production:
 
     def __call__(self, rng):
         truth = {k: v[0] for k, v in twin.draw_production(rng, self.story, self.inputs, 1).items()}
-        own, values = twin.draw_regions(rng, truth, ROWS)
-        layout = ProductionLayout.of(values, np.ones(ROWS, bool), self.story, self.priors)
+        intercepts, values = twin.draw_regions(rng, truth, ROWS)
+        layout = ProductionLayout.from_rows(values, np.ones(ROWS, bool), self.story, self.priors)
         after, units = run(rng, layout, self.point(truth, layout))
         units = units if len(units) else np.full(ROWS, after["log_intercept"])
-        return self.statistics(truth, own, values), self.statistics(after, units, values)
+        return self.statistics(truth, intercepts, values), self.statistics(after, units, values)
 
     def point(self, truth, layout):
-        exponents, error, n = truth["exponent"], np.log(truth["error_sd"]), self.inputs
-        level = truth["log_intercept"] + exponents @ layout.centre
+        """The inverse of `set_parameters` in production.pxi."""
+        exponents, log_error_sd, n = truth["exponent"], np.log(truth["error_sd"]), self.inputs
+        mean_response = truth["log_intercept"] + exponents @ layout.centre
         if not layout.has_supply:
-            return [level, *(np.log(exponents) if self.story else exponents), error]
-        slack, axes, cov = 1 - exponents.sum(), layout.rotation, truth["allocation_cov"]
-        wishart, squares = layout.priors.allocation_cov, layout.squares
-        slopes = np.linalg.solve(axes @ cov @ axes.T, axes @ cov.mean(axis=1))
-        own, spread = (
-            cov.mean() - slopes @ axes @ cov.mean(axis=1),
-            truth.get("log_intercept_sd", 0) ** 2,
-        )
-        variance, mean = own + spread, truth["log_shadow_price"] - np.log(exponents)
-        shift = axes @ (mean + layout.centre)
+            return [
+                mean_response,
+                *(np.log(exponents) if self.story == POSITIVE else exponents),
+                log_error_sd,
+            ]
+        slack, rotation, cov = 1 - exponents.sum(), layout.rotation, truth["allocation_cov"]
+        wishart, squares = layout.priors.allocation_cov, layout.contrast_squares
+        slopes = np.linalg.solve(rotation @ cov @ rotation.T, rotation @ cov.mean(axis=1))
+        error_var = cov.mean() - slopes @ rotation @ cov.mean(axis=1)
+        intercept_var = truth.get("log_intercept_sd", 0) ** 2
+        variance, mean = error_var + intercept_var, truth["log_shadow_price"] - np.log(exponents)
+        contrast_means = rotation @ (mean + layout.centre)
         residual = (exponents - 1 / n) @ layout.centre - mean.mean()
-        residual += truth["log_intercept"] + slopes @ shift
-        fitted = -slack * layout.regression - axes @ exponents
-        precision = wishart.scale / own + squares / variance
+        residual += truth["log_intercept"] + slopes @ contrast_means
+        least_squares = -slack * layout.input_slopes - rotation @ exponents
+        precision = wishart.scale / error_var + squares / variance
         return [
-            level - spread / variance * residual,
+            mean_response - intercept_var / variance * residual,
             *np.log(exponents / slack),
             np.log(variance * ROWS / (slack**2 * layout.residual_squares + wishart.scale / n)) / 2,
             -residual / np.sqrt(variance / ROWS),
-            *(slopes * precision - fitted * squares / variance) / np.sqrt(precision),
-            *shift
+            *(slopes * precision - least_squares * squares / variance) / np.sqrt(precision),
+            *contrast_means
             / np.sqrt((wishart.scale + squares) / (ROWS * (n + wishart.extra_df + ROWS - 1))),
-            *([np.log(spread / own)] if spread else []),
-            error,
+            *([np.log(intercept_var / error_var)] if intercept_var else []),
+            log_error_sd,
         ]
 
     @staticmethod
-    def statistics(parameters, own, values):
+    def statistics(parameters, intercepts, values):
         out = {k: np.log(v) if k.endswith("sd") else v for k, v in sorted(parameters.items())}
-        mean = own + values[:, 1:] @ parameters["exponent"]
+        mean = intercepts + values[:, 1:] @ parameters["exponent"]
         error = (values[:, 0] - np.exp(mean)) / parameters["error_sd"]
-        out |= {"first unit": own[0], "error": [error.mean(), np.log(np.mean(error**2))]}
+        out |= {"first unit": intercepts[0], "error": [error.mean(), np.log(np.mean(error**2))]}
         if "log_intercept_sd" in out:
-            spread = np.mean((own - parameters["log_intercept"]) ** 2)
+            spread = np.mean((intercepts - parameters["log_intercept"]) ** 2)
             out["spread"] = np.log(spread) / 2 - out["log_intercept_sd"]
         if "allocation_cov" in out:
             errors = (
                 mean[:, None] + np.log(out["exponent"]) - values[:, 1:] - out["log_shadow_price"]
             )
-            white = np.linalg.solve(np.linalg.cholesky(out["allocation_cov"]), errors.T)
+            whitened = np.linalg.solve(np.linalg.cholesky(out["allocation_cov"]), errors.T)
             out |= {
-                "allocation errors": white.mean(axis=1),
-                "their products": white @ white.T / ROWS,
+                "allocation errors": whitened.mean(axis=1),
+                "their products": whitened @ whitened.T / ROWS,
             }
         return out
 
@@ -134,13 +154,13 @@ VARIANTS = {
     "common shocks": Pricing("common_shocks", controls=1),
     "varying elasticity": Pricing("varying_elasticity"),
     "varying elasticity, unknown cost": Pricing("varying_elasticity", True, 1),
-    "production alone": Production(0),
-    "positive exponents": Production(1, 3),
-    "fixed effects": Production(2, 3),
-    "random effects": Production(3),
-    "random effects, three inputs": Production(3, 3),
+    "production alone": Production(FREE),
+    "positive exponents": Production(POSITIVE, 3),
+    "fixed effects": Production(FIXED_EFFECTS, 3),
+    "random effects": Production(RANDOM_EFFECTS),
+    "random effects, three inputs": Production(RANDOM_EFFECTS, 3),
 }
 SABOTAGED = {
     "pricing": Pricing("common_shocks", priors=replace(twin.PRICING, variance_shape=4.5)),
-    "production": Production(2, priors=replace(twin.PRODUCTION, shadow_price_sd=0.5)),
+    "production": Production(FIXED_EFFECTS, priors=replace(twin.PRODUCTION, shadow_price_sd=0.5)),
 }

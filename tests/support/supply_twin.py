@@ -1,4 +1,4 @@
-"""The supply models as the paper states them: dense densities, and draws from their priors."""
+"""The supply models written plainly, as the paper states them: likelihoods and prior draws."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 from mktbayes.priors import InverseWishart
 from mktbayes.supply import CobbDouglasPriors, PricingPriors
+from mktbayes.supply._sampler.production_layout import FIXED_EFFECTS, FREE, RANDOM_EFFECTS
 
 PRICING = PricingPriors(coef_sd=1.5, variance_shape=4, variance_scale=0.6)
 PRODUCTION = CobbDouglasPriors(
@@ -16,24 +17,29 @@ PRODUCTION = CobbDouglasPriors(
 
 
 def draw_market(rng, supply, cost_unknown, controls, rows):
-    """Parameters and a table, by rejection: the stories have no density outside their bounds."""
+    """Parameters and rows of values. A supply story rejects elasticities of -1 or candidates."""
     while True:
         intercept, elasticity, log_cost, *coef = rng.normal(0, PRICING.coef_sd, 3 + controls)
-        demand, own, extra = PRICING.variance_scale / rng.gamma(PRICING.variance_shape, size=3)
-        each = rng.normal(elasticity, extra**0.5 * (supply == "varying_elasticity"), rows)
-        if not supply or (each < -1).all():
+        variances = PRICING.variance_scale / rng.gamma(PRICING.variance_shape, size=3)
+        demand_var, supply_var, latent_var = variances
+        elasticities = rng.normal(
+            elasticity, latent_var**0.5 * (supply == "varying_elasticity"), rows
+        )
+        if not supply or (elasticities < -1).all():
             break
     truth = {"intercept": intercept, "elasticity": elasticity}
-    truth |= ({"coef": np.array(coef)} if controls else {}) | {"demand_variance": demand}
+    truth |= ({"coef": np.array(coef)} if controls else {}) | {"demand_variance": demand_var}
     truth |= {"log_cost": log_cost} if cost_unknown else {}
-    truth |= {"supply_variance": own} if supply else {}
+    truth |= {"supply_variance": supply_var} if supply else {}
     name = {"common_shocks": "shock_variance", "varying_elasticity": "elasticity_variance"}
-    truth |= {name[supply]: extra} if supply in name else {}
-    shock = rng.normal(0, extra**0.5 * (supply == "common_shocks"), rows)
+    truth |= {name[supply]: latent_var} if supply in name else {}
+    shock = rng.normal(0, latent_var**0.5 * (supply == "common_shocks"), rows)
     cost, x = rng.normal(0.3, 0.3, rows), rng.normal(0.5, 1, (rows, controls))
-    price = (log_cost if cost_unknown else cost) + shock + rng.normal(0, own**0.5, rows)
-    price += np.log(each / (1 + each)) if supply else 0
-    quantity = intercept + each * price + x @ coef + shock + rng.normal(0, demand**0.5, rows)
+    price = (log_cost if cost_unknown else cost) + shock + rng.normal(0, supply_var**0.5, rows)
+    price += np.log(elasticities / (1 + elasticities)) if supply else 0
+    quantity = (
+        intercept + elasticities * price + x @ coef + shock + rng.normal(0, demand_var**0.5, rows)
+    )
     return truth, np.column_stack([quantity, price, price - (0 if cost_unknown else cost), x])
 
 
@@ -41,46 +47,46 @@ def draw_production(rng, story, inputs, count, priors=PRODUCTION):
     """`count` draws from the prior, as arrays."""
     exponents = np.empty((0, inputs))
     while len(exponents) < count:
-        more = rng.normal(0, priors.exponent_sd, (count, inputs))
-        more = np.abs(more) if story else more
-        exponents = np.vstack([exponents, more[(more.sum(axis=1) < 1) | (story < 2)]])
-    found = {"log_intercept": rng.normal(0, priors.intercept_sd, count)}
-    found["exponent"] = exponents[:count]
-    found["error_sd"] = np.exp(rng.normal(0, priors.log_error_sd, count))
-    if story == 3:
-        found["log_intercept_sd"] = np.abs(rng.normal(0, priors.spread_scale, count))
-    if story >= 2:
-        found["log_shadow_price"] = rng.normal(0, priors.shadow_price_sd, (count, inputs))
+        candidates = rng.normal(0, priors.exponent_sd, (count, inputs))
+        candidates = np.abs(candidates) if story != FREE else candidates
+        exponents = np.vstack(
+            [exponents, candidates[(candidates.sum(axis=1) < 1) | (story < FIXED_EFFECTS)]]
+        )
+    draws = {"log_intercept": rng.normal(0, priors.intercept_sd, count)}
+    draws["exponent"] = exponents[:count]
+    draws["error_sd"] = np.exp(rng.normal(0, priors.log_error_sd, count))
+    if story == RANDOM_EFFECTS:
+        draws["log_intercept_sd"] = np.abs(rng.normal(0, priors.spread_scale, count))
+    if story >= FIXED_EFFECTS:
+        draws["log_shadow_price"] = rng.normal(0, priors.shadow_price_sd, (count, inputs))
         wishart = priors.allocation_cov
         normals = rng.normal(size=(count, inputs + int(wishart.extra_df), inputs))
-        found["allocation_cov"] = wishart.scale * np.linalg.inv(normals.mT @ normals)
-    return found
+        draws["allocation_cov"] = wishart.scale * np.linalg.inv(normals.mT @ normals)
+    return draws
 
 
 def draw_regions(rng, truth, rows):
     """The units' log intercepts, and rows of output and log inputs."""
     exponents = truth["exponent"]
-    own = rng.normal(truth["log_intercept"], truth.get("log_intercept_sd", 0), rows)
+    intercepts = rng.normal(truth["log_intercept"], truth.get("log_intercept_sd", 0), rows)
     logs = rng.normal(0.5, 1, (rows, len(exponents)))
     if "allocation_cov" in truth:
         errors = (logs - 0.5) @ np.linalg.cholesky(truth["allocation_cov"]).T
-        target = truth["log_shadow_price"] + errors - own[:, None] - np.log(exponents)
+        target = truth["log_shadow_price"] + errors - intercepts[:, None] - np.log(exponents)
         logs = np.linalg.solve(exponents - np.eye(len(exponents)), target.T).T
-    output = rng.normal(np.exp(own + logs @ exponents), truth["error_sd"])
-    return own, np.column_stack([output, logs])
+    output = rng.normal(np.exp(intercepts + logs @ exponents), truth["error_sd"])
+    return intercepts, np.column_stack([output, logs])
 
 
 def production_likelihoods(draws, values):
-    """Of the inputs, and of those with the outputs, by draw. Intercepts are integrated out."""
+    """ln p(x | draw) and ln p(y, x | draw), with any random intercepts integrated out."""
     output, logs, exponents = values[:, 0], values[:, 1:], draws["exponent"]
     nodes, weights = np.polynomial.hermite_e.hermegauss(16 if "log_intercept_sd" in draws else 1)
-    inputs, both = [], []
+    inputs, joint = [], []
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        own = draws["log_intercept"] + node * draws.get("log_intercept_sd", 0)
-        mean, density = (
-            own[:, None] + exponents @ logs.T,
-            np.full((len(own), len(logs)), np.log(weight)),
-        )
+        intercepts = draws["log_intercept"] + node * draws.get("log_intercept_sd", 0)
+        mean = intercepts[:, None] + exponents @ logs.T
+        density = np.full(mean.shape, np.log(weight))
         if "allocation_cov" in draws:
             errors = (
                 (np.log(exponents) - draws["log_shadow_price"])[:, None] + mean[..., None] - logs
@@ -90,8 +96,8 @@ def production_likelihoods(draws, values):
             constant = np.log(1 - exponents.sum(axis=1)) - np.linalg.slogdet(2 * np.pi * cov)[1] / 2
             density += constant[:, None]
         inputs.append(density)
-        both.append(density + stats.norm.logpdf(output, np.exp(mean), draws["error_sd"][:, None]))
-    return tuple(logsumexp(part, axis=0).sum(axis=1) for part in (inputs, both))
+        joint.append(density + stats.norm.logpdf(output, np.exp(mean), draws["error_sd"][:, None]))
+    return tuple(logsumexp(part, axis=0).sum(axis=1) for part in (inputs, joint))
 
 
 def region_table(values):

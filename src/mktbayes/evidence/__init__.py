@@ -1,6 +1,6 @@
 """Marginal likelihoods from any draws and log density, and their comparison."""
 
-# The names that are imported as themselves are for the families, and are not public.
+# The names imported with `as` are for the model families, and are not public.
 from mktbayes.evidence._compare import compare
 from mktbayes.evidence._estimators import ESTIMATORS as ESTIMATORS
 from mktbayes.evidence._estimators import bridge_sampling, gelfand_dey, newton_raftery

@@ -1,4 +1,8 @@
-"""Ranking models of the same data."""
+"""Ranking models of the same data by their evidence.
+
+A fit can be ranked if it has `_weigh(method)`, which returns its `Evidence`, and `_of`, the
+`digest` of its data.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +13,7 @@ from scipy.special import softmax
 
 from mktbayes.evidence._evidence import Evidence
 
-NEAR = 2
+PARSIMONY_MARGIN = 2  # in log evidence: within it, fewer changepoints are preferred
 
 
 def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFrame:
@@ -19,16 +23,34 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
     ----------
     models
         From names to fits of `MonopolyPricing` or `CobbDouglas`, which are ranked by their
-        `conditional_evidence`, to fits of `ChangepointSEM`, or to `Evidence`s of your own.
+        `conditional_evidence`, to fits of `ChangepointSEM`, or to `Evidence`s of your evidence.
     method
         "bridge", "gelfand_dey" or "newton_raftery", for the fits.
 
     Returns
     -------
-    `log_evidence` and its `se`; the `difference` from the best, and `difference_se`; `tie`, which
-    marks the best and those within two errors of it, if there are any; `probability`, given equal
-    prior odds; `trusted`; and `chosen`. That is the best of those with the fewest changepoints
-    among all within 2 log points of the top, since more changepoints can mimic fewer.
+    pandas.DataFrame
+        A row for each model, indexed by its name, with these columns:
+
+        - `log_evidence`, and its Monte Carlo error `se`.
+        - `difference` from the best, and `difference_se`.
+        - `tie`: marks the models within two errors of the best, if any, and then the best too.
+        - `probability`: the posterior probability, given equal prior odds.
+        - `trusted`: whether the evidence has no `doubts`.
+        - `chosen`: marks the best. Since more changepoints can mimic fewer, it is the best of those
+          with the fewest changepoints among all within 2 log points of the top.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.supply.simulate(seed=0, supply="common_shocks")
+    >>> columns = {"quantity": "units", "price": "price", "cost": "cost"}
+    >>> fits = {
+    ...     story: mb.MonopolyPricing(**columns, supply=story).fit(data, seed=1, progress=False)
+    ...     for story in ["random_costs", "common_shocks"]
+    ... }
+    >>> mb.compare(fits)["probability"].round(2).to_dict()
+    {'common_shocks': 1.0, 'random_costs': 0.0}
     """
     if not isinstance(models, Mapping):
         raise TypeError('models must map names to fits, as in {"demand only": fit, ...}')
@@ -37,29 +59,29 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
     for name, model in models.items():
         if not isinstance(model, Evidence) and not hasattr(model, "_weigh"):
             raise TypeError(f"{name!r} is a {type(model).__name__}, which has no evidence.")
-    subjects = {name: model._of for name, model in models.items() if model._of}
-    if len(set(subjects.values())) > 1:
-        listed = "; ".join(f"{name!r} is of {of}" for name, of in subjects.items())
+    digests = {name: model._of for name, model in models.items() if model._of}
+    if len(set(digests.values())) > 1:
+        listed = "; ".join(f"{name!r} is of {of}" for name, of in digests.items())
         raise ValueError(f"The models are of different data or responses: {listed}.")
-    found = [
+    evidences = [
         model if isinstance(model, Evidence) else model._weigh(method) for model in models.values()
     ]
-    values, errors = np.array([(own.value, own.se) for own in found]).T
+    values, errors = np.array([(evidence.value, evidence.se) for evidence in evidences]).T
     best = values.argmax()
-    difference, rest = values - values[best], np.arange(len(values)) != best
-    difference_se = np.where(rest, np.hypot(errors, errors[best]), 0)
+    difference, not_best = values - values[best], np.arange(len(values)) != best
+    difference_se = np.where(not_best, np.hypot(errors, errors[best]), 0)
     tie = -difference <= 2 * difference_se
-    near = np.flatnonzero(difference >= -NEAR)
-    chosen = min(near, key=lambda at: (found[at]._changepoints, -values[at]))
+    near = np.flatnonzero(difference >= -PARSIMONY_MARGIN)
+    chosen = min(near, key=lambda i: (evidences[i]._changepoints, -values[i]))
     table = pd.DataFrame(
         {
             "log_evidence": values,
             "se": errors,
             "difference": difference,
             "difference_se": difference_se,
-            "tie": tie & tie[rest].any(),
+            "tie": tie & tie[not_best].any(),
             "probability": softmax(values),
-            "trusted": [not own.doubts for own in found],
+            "trusted": [not evidence.doubts for evidence in evidences],
             "chosen": np.arange(len(values)) == chosen,
         },
         pd.Index(list(models), name="model", tupleize_cols=False),

@@ -11,25 +11,27 @@ from mktbayes._utils.types import Floats
 
 @dataclass(frozen=True)
 class Evidence:
-    """A log marginal likelihood. `joint - supply` is a conditional one, if their draws are apart.
+    """An estimate of a log marginal likelihood.
+
+    Subtracting two gives a conditional one, as in `joint - supply`. Its error assumes that they
+    come from independent draws.
 
     Attributes
     ----------
     value, se
-        The estimate and its Monte Carlo error, which is NaN where there is none to trust.
+        The estimate and its Monte Carlo error, which is NaN for the harmonic mean.
     method
         "bridge", "gelfand_dey" or "newton_raftery".
     doubts
-        Why it cannot be trusted. Each was warned of.
+        The reasons, if any, not to trust the estimate. Each was also given as a warning.
     """
 
     value: float
     se: float
     method: str
     doubts: tuple[str, ...] = ()
-    _of: str | None = field(
-        default=None, repr=False
-    )  # a digest of the data that it is a density of
+    # For `compare`: the `digest` of the data, and the model's number of changepoints.
+    _of: str | None = field(default=None, repr=False)
     _changepoints: int = field(default=0, repr=False)
 
     def __sub__(self, other: "Evidence") -> "Evidence":
@@ -44,6 +46,6 @@ class Evidence:
 
 
 def digest(what: str, values: Floats) -> str:
-    """Of rows in any order."""
-    ordered = np.ascontiguousarray(values[np.lexsort(values.T)] + 0.0)
+    """Names `what` an evidence is a density of, with a hash of the rows in any order."""
+    ordered = np.ascontiguousarray(values[np.lexsort(values.T)] + 0.0)  # turns -0.0 into 0.0
     return f"{what} in {len(values)} rows, {hashlib.sha256(ordered.tobytes()).hexdigest()[:12]}"

@@ -1,98 +1,76 @@
-"""What the two supply models share: reading rows, labelling draws, and the hold-out comparison."""
+"""The two supply models, `MonopolyPricing` and `CobbDouglas`, and what they share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import logsumexp
 
 from mktbayes._estimator import Estimator
-from mktbayes._utils.errors import ConvergenceWarning, DataError, warn
-from mktbayes._utils.types import Bools, Floats, Ints
-from mktbayes.panel import Missing, Scaling, Table, read_numbers, resolve_missing
-from mktbayes.results import DRAW, Fit, ess, r_hat
+from mktbayes._utils.arguments import (
+    check_choice,
+    check_columns,
+    column_list,
+    numbered,
+    truth_value,
+)
+from mktbayes._utils.types import Bools, Floats
+from mktbayes.evidence import digest
+from mktbayes.panel import Missing, Table, resolve_missing
+from mktbayes.results import Draws, Fit
 from mktbayes.sampling import check_settings
-from mktbayes.supply._sampler.sampler import Layout, SupplySampler, draw_points, log_demand
+from mktbayes.supply._data.observations import (
+    Observations,
+    check_enough_rows,
+    read_pricing,
+    read_production,
+)
+from mktbayes.supply._fit import CobbDouglasFit, SupplyFit
+from mktbayes.supply._postestimation.holdout import predictive_densities, read_held_out
+from mktbayes.supply._priors import CobbDouglasPriors, PricingPriors
+from mktbayes.supply._sampler import pricing_layout, production_layout
+from mktbayes.supply._sampler.labeller import SupplyLabeller
+from mktbayes.supply._sampler.layout import Layout
+from mktbayes.supply._sampler.sampler import SupplySampler
 
 FitType = TypeVar("FitType", bound=Fit)
-LEAST_ROWS = 3
-
-
-@dataclass(frozen=True)
-class SupplyLabeller:
-    """A model on its rows, which are sorted by their values so that their order cannot matter."""
-
-    model: "SupplyModel[Any]"
-    layout: Layout
-    values: Floats
-    rows: Ints
-    table: Table
-
-    @property
-    def unit_scaling(self) -> Scaling:
-        count = self.layout.n_unit_values
-        return Scaling(np.zeros(count), np.ones(count))
-
-    @property
-    def labels(self) -> pd.Index:
-        """Of the units, in the table's order."""
-        rows = np.sort(self.rows)
-        labels: pd.Index = self.table.index[rows]
-        if self.table.keys:
-            labels = pd.Index(self.table.take(self.table.keys[0], rows), name=self.table.keys[0])
-        return labels
-
-    def label_population(self, draws: Floats) -> xr.Dataset:
-        points = (*DRAW, "coordinate"), draws[..., : self.layout.size]
-        return self.model._label(self.layout, draws).assign(points=points)
-
-    def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
-        if not self.layout.n_unit_values:
-            return xr.Dataset()
-        ordered = (*dims, "unit"), values[..., np.argsort(self.rows)]
-        return xr.Dataset(
-            {"log_intercept": ordered}, {"unit": self.labels.to_flat_index().to_numpy()}
-        )
 
 
 class SupplyModel(Estimator[FitType]):
+    """A demand or production equation, with or without a supply story for its regressors."""
+
     supply: Any
 
+    @property
     @abstractmethod
-    def _values(self, table: Table) -> Floats:
-        """For every row of the table. Those that cannot be used are dropped, or refused."""
+    def _vector_labels(self) -> tuple[str, Sequence[str]]:
+        """The dimension of the parameters that are vectors, and the labels along it."""
 
     @abstractmethod
-    def _lay_out(self, values: Floats, seen: Bools) -> Layout: ...
+    def _read_values(self, table: Table) -> Floats:
+        """A row of values for every row of the table. Unusable rows are dropped, or refused."""
 
     @abstractmethod
-    def _label(self, layout: Any, draws: Floats) -> xr.Dataset: ...
+    def _make_layout(self, values: Floats, observed: Bools) -> Layout: ...
 
     @abstractmethod
-    def _subject(self, values: Floats) -> str:
-        """What the conditional evidence is a density of."""
+    def _digest(self, values: Floats) -> str:
+        """Identifies the response and the data, so that `compare` can refuse fits of others."""
 
     def _prepare(self, table: Table) -> tuple[SupplySampler, SupplyLabeller]:
         labeller = self._bind(table)
-        return SupplySampler.of(labeller.layout), labeller
+        return SupplySampler.from_layout(labeller.layout), labeller
 
     def _bind(self, table: Table) -> SupplyLabeller:
-        values, rows = self._sorted(table)
-        _check_rows(values, "The table")
-        layout = self._lay_out(values, np.ones(len(rows), bool))
-        return SupplyLabeller(self, layout, values, rows, table)
-
-    def _sorted(self, table: Table) -> tuple[Floats, Ints]:
-        values = self._values(table)[table.rows]
-        order = np.lexsort(values.T)
-        return values[order], table.rows[order]
+        observations = Observations.from_table(table, self._read_values(table))
+        check_enough_rows(observations.values, "The table")
+        layout = self._make_layout(observations.values, np.ones(len(observations.rows), bool))
+        return SupplyLabeller(layout, observations, *self._vector_labels)
 
     def _review(self, fit: FitType) -> None:
-        """Data that contradict the story are for the comparison to reject."""
+        """Warns of nothing: if the data contradict the supply story, `compare` rejects it."""
 
     def holdout(
         self,
@@ -106,71 +84,225 @@ class SupplyModel(Estimator[FitType]):
         cores: int | None = None,
         missing: Missing | None = None,
     ) -> pd.DataFrame:
-        """The log predictive density of held-out responses, from three posteriors (equation 14).
+        """Test the supply story by the log predictive density of held-out responses.
 
-        They are given the demand model alone; the supply side of the other rows too; and also that
-        of the held-out rows. A supply story is supported if the densities rise in that order. A
-        held-out row's own latent variable is given its own supply side in both of the last two, so
-        those differ in the population's parameters alone, and often by less than their errors.
+        This is equation 14 of Otter, Gilbride and Allenby, under three posteriors. The first is of
+        the demand model alone. The second adds the supply side of the rows that are not held out,
+        and the third that of the held-out rows too. A supply story is supported if the densities
+        rise in that order.
+
+        In both of the last two, a held-out row's latent variable is conditioned on that row's price
+        or inputs. So they differ only in the posterior of the population's parameters, and often by
+        less than their Monte Carlo errors.
 
         Parameters
         ----------
-        data, draws, tune, chains, seed, cores, missing
-            As for `fit`.
+        data
+            The table, as for `fit`.
         held_out
             True or False for each row of the table.
+        draws, tune, chains, seed, cores, missing
+            As for `fit`. They apply to each of the three posteriors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows "demand only", "with supply" and "with held-out supply". The columns are
+            `log_predictive`, of all the held-out responses jointly, and its Monte Carlo error `se`.
         """
         if self.supply is None:
             raise ValueError("holdout tests a supply story, so the model needs supply=.")
         settings = check_settings(draws, tune, 1, chains, seed, 0)
-        missing = resolve_missing(missing, self.missing)
-        table = self._read(data, missing)
-        if isinstance(held_out, pd.Series) and not held_out.index.equals(table.index):
-            raise ValueError("held_out has another index than the table. Give it the same one.")
-        mask = np.asarray(held_out)
-        if mask.dtype != bool or mask.shape != table.kept.shape:
-            raise ValueError(f"held_out must be True or False for each of {len(table.kept)} rows")
-        values, rows = self._sorted(table)
+        table = self._read(data, resolve_missing(missing, self.missing))
+        mask = read_held_out(held_out, table)
+        observations = Observations.from_table(table, self._read_values(table))
         table.report_drops()
-        held, kept = values[mask[rows]], values[~mask[rows]]
-        if not len(held):
+        values, is_test = observations.values, mask[observations.rows]
+        test, training = values[is_test], values[~is_test]
+        if not len(test):
             raise ValueError("held_out marks none of the usable rows")
-        _check_rows(kept, "What is not held out")
-        alone: Any = self
+        check_enough_rows(training, "What is not held out")
+        model: Any = self  # only the subclasses are dataclasses
+        all_observed = np.ones(len(training), bool)
         layouts = {
-            "demand only": replace(alone, supply=None)._lay_out(kept, np.ones(len(kept), bool)),
-            "with supply": self._lay_out(kept, np.ones(len(kept), bool)),
-            "with held-out supply": self._lay_out(values, ~mask[rows]),
+            "demand only": replace(model, supply=None)._make_layout(training, all_observed),
+            "with supply": self._make_layout(training, all_observed),
+            "with held-out supply": self._make_layout(values, ~is_test),
         }
-        found = {}
-        for name, layout in layouts.items():
-            points = draw_points(layout, settings, cores)
-            found[name] = _log_mean(name, log_demand(layout, held, points, cores))
-        return pd.DataFrame.from_dict(found, "index", columns=["log_predictive", "se"])
+        return predictive_densities(layouts, test, settings, cores)
 
 
-def _log_mean(name: str, logs: Floats) -> tuple[float, float]:
-    weights = np.exp(logs - logs.max())
-    if weights.sum() < 20 or r_hat(logs) > 1.05:
-        warn(
-            f"The predictive density {name!r} rests on a few draws, or its chains disagree. Raise "
-            "draws, or hold out fewer rows.",
-            ConvergenceWarning,
+@dataclass(frozen=True, kw_only=True)
+class MonopolyPricing(SupplyModel[SupplyFit]):
+    """Constant-elasticity demand, with a supply story in which a monopolist sets the price.
+
+        ln quantity = intercept + elasticity * ln price + error
+        ln price = ln cost + ln(elasticity / (1 + elasticity)) + error,   elasticity < -1
+
+    Parameters
+    ----------
+    quantity, price, cost
+        Columns, all positive. Without `cost`, a constant cost is estimated.
+    supply
+        None for the first equation alone. "random_costs" adds the second. "common_shocks" adds one
+        normal shock to both errors, and "varying_elasticity" gives each row a normal elasticity.
+    controls
+        Columns that shift log demand.
+    priors
+        A `mktbayes.supply.PricingPriors`. They are not scaled to the data.
+    missing
+        "raise" refuses rows with a value that is missing or not positive. "drop" leaves them out,
+        and warns.
+
+    References
+    ----------
+    Otter, Gilbride and Allenby (2011), "Testing Models of Strategic Behavior Characterized by
+    Conditional Likelihoods", Marketing Science 30(4).
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.supply.simulate(seed=1, supply="random_costs", rows=200)
+    >>> model = mb.MonopolyPricing(
+    ...     quantity="units", price="price", cost="cost", supply="random_costs"
+    ... )
+    >>> fit = model.fit(data, seed=1, progress=False)
+    >>> list(fit.posterior)
+    ['intercept', 'elasticity', 'demand_variance', 'supply_variance']
+    >>> round(fit.posterior["elasticity"].mean().item()), truth["elasticity"].item()
+    (-2, -2.0)
+    """
+
+    quantity: str
+    price: str
+    cost: str | None = None
+    supply: Literal["random_costs", "common_shocks", "varying_elasticity"] | None = None
+    controls: Sequence[str] = ()
+    priors: PricingPriors = field(default_factory=PricingPriors)
+    missing: Missing = "raise"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "controls", column_list("controls", self.controls))
+        check_columns(self._positive_columns | numbered("controls", self.controls))
+        check_choice("supply", self.supply, *pricing_layout.STORIES)
+        self._check_options(PricingPriors)
+
+    @property
+    def _positive_columns(self) -> dict[str, str]:
+        """By argument. Even demand alone reads the cost, so that all stories drop the same rows."""
+        cost = {} if self.cost is None else {"cost": self.cost}
+        return {"quantity": self.quantity, "price": self.price} | cost
+
+    @property
+    def _vector_labels(self) -> tuple[str, Sequence[str]]:
+        return "control", self.controls
+
+    def _read(self, data: Any, missing: Missing) -> Table:
+        return Table(data, [], [*self._positive_columns.values(), *self.controls], missing)
+
+    def _read_values(self, table: Table) -> Floats:
+        return read_pricing(table, self.quantity, self.price, self.cost, self.controls)
+
+    def _make_layout(self, values: Floats, observed: Bools) -> Layout:
+        return pricing_layout.PricingLayout.from_rows(
+            values, observed, self.supply, self.cost is None, self.priors
         )
-    se = weights.std() / weights.mean() / np.sqrt(ess(weights, "mean"))
-    return float(logsumexp(logs) - np.log(logs.size)), float(se)
+
+    def _digest(self, values: Floats) -> str:
+        return digest("log quantity given price", values[:, :2])
+
+    def _make_fit(self, labeller: SupplyLabeller, draws: Draws, **facts: Any) -> SupplyFit:
+        return SupplyFit(self, draws, labeller, **facts)
 
 
-def _check_rows(values: Floats, what: str) -> None:
-    if len(values) < LEAST_ROWS:
-        raise DataError(
-            f"{what} has {len(values)} usable rows, and at least {LEAST_ROWS} are needed."
+@dataclass(frozen=True, kw_only=True)
+class CobbDouglas(SupplyModel[CobbDouglasFit]):
+    """Cobb-Douglas production, with a supply story in which a firm allocates its inputs optimally.
+
+        output_i = b0_i * the product of input_ij ** b_j + error
+
+    A supply side says that each input's marginal product is its shadow price, up to an error. It
+    needs positive exponents with a sum under one.
+
+    Parameters
+    ----------
+    output, inputs
+        A column, and a list of two or more positive columns. There is a row for each unit.
+    per
+        A positive column, such as population, by which the output and the inputs are divided.
+    supply
+        None for production alone. With "fixed_effects" all units have one b0. With "random_effects"
+        ln b0_i is normal, and the firm knows it.
+    positive
+        Without a supply side, whether the exponents must be positive.
+    unit
+        A column of labels. By default the units take the table's index.
+    priors
+        A `mktbayes.supply.CobbDouglasPriors`. They are not scaled to the data.
+    missing
+        "raise" refuses rows with a value that is missing, or an input that is not positive. "drop"
+        leaves them out, and warns.
+
+    References
+    ----------
+    Otter, Gilbride and Allenby (2011), "Testing Models of Strategic Behavior Characterized by
+    Conditional Likelihoods", Marketing Science 30(4).
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> regions, truth = mb.supply.simulate(seed=1, model="cobb_douglas", rows=100)
+    >>> model = mb.CobbDouglas(
+    ...     output="customers", inputs=["promo", "branches"], supply="fixed_effects"
+    ... )
+    >>> fit = model.fit(regions, seed=1, progress=False)
+    >>> fit.summary("exponent")["mean"].round(1).to_dict()
+    {'exponent[promo]': 0.2, 'exponent[branches]': 0.2}
+    >>> allocation = fit.allocate("promo")
+    >>> allocation.table.columns.tolist()
+    ['observed', 'optimal', 'observed_output', 'optimal_output']
+    """
+
+    output: str
+    inputs: Sequence[str]
+    per: str | None = None
+    supply: Literal["fixed_effects", "random_effects"] | None = None
+    positive: bool = False
+    unit: str | None = None
+    priors: CobbDouglasPriors = field(default_factory=CobbDouglasPriors)
+    missing: Missing = "raise"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "inputs", column_list("inputs", self.inputs))
+        if len(self.inputs) < 2:
+            raise ValueError(f"inputs must name two or more columns, not {list(self.inputs)}")
+        optional = {"per": self.per, "unit": self.unit}
+        named = {name: column for name, column in optional.items() if column is not None}
+        check_columns({"output": self.output} | numbered("inputs", self.inputs) | named)
+        check_choice("supply", self.supply, None, "fixed_effects", "random_effects")
+        truth_value("positive", self.positive)
+        self._check_options(CobbDouglasPriors)
+
+    @property
+    def _vector_labels(self) -> tuple[str, Sequence[str]]:
+        return "input", self.inputs
+
+    def _read(self, data: Any, missing: Missing) -> Table:
+        columns = [self.output, *self.inputs, *([self.per] if self.per else [])]
+        return Table(data, [self.unit] if self.unit else [], columns, missing)
+
+    def _read_values(self, table: Table) -> Floats:
+        return read_production(table, self.output, self.inputs, self.per)
+
+    def _make_layout(self, values: Floats, observed: Bools) -> Layout:
+        story = production_layout.STORIES.index(
+            self.supply or ("positive" if self.positive else "free")
         )
+        return production_layout.ProductionLayout.from_rows(values, observed, story, self.priors)
 
+    def _digest(self, values: Floats) -> str:
+        by_name = 1 + np.argsort(self.inputs)
+        return digest("output given inputs", values[:, [0, *by_name]])
 
-def read_positive(table: Table, names: Sequence[str]) -> Floats:
-    """table row x name. One where a row is dropped."""
-    values = np.column_stack([read_numbers(table, name) for name in names])
-    for name, column in zip(names, values.T, strict=True):
-        table.drop(np.flatnonzero(column <= 0), f"{name!r} is zero or negative", "Correct it")
-    return np.where(values > 0, values, 1.0)
+    def _make_fit(self, labeller: SupplyLabeller, draws: Draws, **facts: Any) -> CobbDouglasFit:
+        return CobbDouglasFit(self, draws, labeller, **facts)

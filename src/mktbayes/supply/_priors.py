@@ -1,4 +1,7 @@
-"""The supply models' priors. They are fixed, because the evidence of the inputs rests on them."""
+"""The supply models' priors.
+
+They are not scaled to the data, because the marginal likelihood p(x) depends heavily on them.
+"""
 
 from dataclasses import dataclass, fields
 
@@ -15,9 +18,10 @@ class PricingPriors:
     Parameters
     ----------
     coef_sd
-        Of the centred normal on the intercept, the elasticity, each control and any log cost.
+        The standard deviation of the zero-mean normal prior on the intercept, the elasticity, each
+        control's coefficient and any log cost.
     variance_shape, variance_scale
-        Of the inverse gamma on each variance.
+        The shape and scale of the inverse gamma prior on each variance.
     """
 
     coef_sd: float = 10.0
@@ -36,13 +40,14 @@ class CobbDouglasPriors:
     Parameters
     ----------
     intercept_sd, shadow_price_sd, log_error_sd
-        On the log intercept or its mean, on each log shadow price, and on the log of the error sd.
+        The standard deviations of the normal priors on the log intercept (or its mean), on each log
+        shadow price, and on the log of the output error's standard deviation.
     exponent_sd
-        On each exponent, before the model's constraints cut it.
+        That of the normal prior on each exponent, before the model's constraints truncate it.
     spread_scale
-        Of the half-normal on the sd of the units' log intercepts.
+        The scale of the half-normal prior on the standard deviation of the units' log intercepts.
     allocation_cov
-        On the allocation errors' covariance.
+        The prior on the allocation errors' covariance matrix.
     """
 
     intercept_sd: float = 10.0

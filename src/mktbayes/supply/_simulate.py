@@ -19,8 +19,25 @@ def optimal_inputs(
 ) -> Floats:
     """The Cobb-Douglas inputs at which each one's marginal product is its shadow price.
 
-    A shadow price is an input's price times the budget's multiplier. The inputs run along the last
-    axis of the first two arguments, and all else broadcasts.
+    Parameters
+    ----------
+    exponents
+        The inputs' exponents, along the last axis. They must be positive, with a sum under one.
+    shadow_prices
+        Each input's price times the budget's Lagrange multiplier, along the last axis.
+    intercept
+        The production function's multiplicative constant.
+
+    Returns
+    -------
+    numpy.ndarray
+        The optimal amounts, with the inputs along the last axis. The other axes broadcast.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> mb.supply.optimal_inputs([0.6, 0.1], shadow_prices=[0.4, 0.4]).round(2)
+    array([2.13, 0.35])
     """
     exponents, prices = np.asarray(exponents, float), np.asarray(shadow_prices, float)
     scale, slack = np.asarray(intercept, float)[..., None], 1 - exponents.sum(-1, keepdims=True)
@@ -54,10 +71,20 @@ def simulate(
 
     Returns
     -------
-    data
-        Columns `units`, `price` and `cost`; or `customers`, `promo` and `branches`.
-    truth
+    data : pandas.DataFrame
+        A row for each week with `units`, `price` and `cost`, or for each region with `customers`,
+        `promo` and `branches`.
+    truth : xarray.Dataset
         The generating values, named as in that model's `posterior`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.supply.simulate(seed=1, supply="common_shocks")
+    >>> data.shape, data.columns.tolist()
+    ((52, 3), ['units', 'price', 'cost'])
+    >>> truth["elasticity"].item(), truth["shock_variance"].item()
+    (-2.0, 0.5)
     """
     check_choice("model", model, "pricing", "cobb_douglas")
     pricing = model == "pricing"
@@ -66,10 +93,10 @@ def simulate(
     check_choice("supply", supply, *stories)
     rows = (52 if pricing else 21) if rows is None else whole_number("rows", rows, least=1)
     rng = generator(seed)
-    return (_prices if pricing else _regions)(rng, supply, rows)
+    return (_simulate_pricing if pricing else _simulate_production)(rng, supply, rows)
 
 
-def _prices(
+def _simulate_pricing(
     rng: np.random.Generator, supply: str | None, weeks: int
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     truth = {"intercept": 1.0, "elasticity": -2.0 if supply else -0.7, "demand_variance": 0.1}
@@ -82,7 +109,7 @@ def _prices(
         truth["shock_variance"] = 0.5
     if supply == "varying_elasticity":
         truth["elasticity_variance"] = 0.15
-        pool = rng.normal(-2, 0.15**0.5, 4 * weeks)
+        pool = rng.normal(-2, 0.15**0.5, 4 * weeks)  # a price is optimal only below -1
         elasticity = pool[pool < -1][:weeks]
     if supply:
         price = cost * elasticity / (1 + elasticity) * np.exp(cost_error + shock)
@@ -92,27 +119,27 @@ def _prices(
     return pd.DataFrame({"units": units, "price": price, "cost": cost}), xr.Dataset(truth)
 
 
-def _regions(
-    rng: np.random.Generator, supply: str | None, count: int
+def _simulate_production(
+    rng: np.random.Generator, supply: str | None, n_regions: int
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     exponents, log_prices = np.exp([-1.5, -1.5]), np.array([-0.35, 0.05])
-    mean, spread, error_sd = np.log(5), 0.0, 1.0
+    mean, intercept_sd, allocation_sd = np.log(5), 0.0, 1.0
     if supply == "random_effects":  # intercepts with a mean of 4.8 and a variance of 2
-        spread, error_sd = np.log1p(2 / 4.8**2) ** 0.5, 1e-3
-        mean = np.log(4.8) - spread**2 / 2
-    intercepts = np.exp(rng.normal(mean, spread, count))
-    errors = rng.normal(0, error_sd, (count, 2))
+        intercept_sd, allocation_sd = np.log1p(2 / 4.8**2) ** 0.5, 1e-3
+        mean = np.log(4.8) - intercept_sd**2 / 2
+    intercepts = np.exp(rng.normal(mean, intercept_sd, n_regions))
+    errors = rng.normal(0, allocation_sd, (n_regions, 2))
     truth: dict[str, Any] = {
         "log_intercept": mean,
         "exponent": ("input", exponents),
         "error_sd": 1.0,
     }
-    truth |= {"log_intercept_sd": spread} if spread else {}
+    truth |= {"log_intercept_sd": intercept_sd} if intercept_sd else {}
     inputs = np.exp(1 + 1.5 * errors)
     if supply:
         inputs = optimal_inputs(exponents, np.exp(log_prices + errors), intercepts)
         truth["log_shadow_price"] = "input", log_prices
-        truth["allocation_cov"] = ("input", "input_2"), error_sd**2 * np.eye(2)
-    customers = intercepts * (inputs**exponents).prod(axis=1) + rng.normal(size=count)
+        truth["allocation_cov"] = ("input", "input_2"), allocation_sd**2 * np.eye(2)
+    customers = intercepts * (inputs**exponents).prod(axis=1) + rng.normal(size=n_regions)
     data = pd.DataFrame({"customers": customers} | dict(zip(INPUTS, inputs.T, strict=True)))
     return data, xr.Dataset(truth, dict.fromkeys(["input", "input_2"][: 1 + bool(supply)], INPUTS))

@@ -1,289 +1,374 @@
-# Cobb-Douglas production, and its first-order conditions:
+# The log posterior density of Cobb-Douglas production and its first-order conditions, for unit i
+# and inputs j = 1, ..., n:
 #
 #     output_i = exp(a_i + b' log x_i) + error,      a_i ~ N(a, intercept variance)
 #     a_i + log b_j + b' log x_i - log x_ij = log shadow price_j + allocation error_ij
 #
-# The conditions are rotated into contrasts between the inputs, which are free of b and a_i, and
-# their mean. An inverse Wishart factors likewise: into the contrasts' covariance, which is
-# integrated out, and the mean error's slopes on them and its residual variance. The coordinates are
+# The intercept variance is zero but for RANDOM_EFFECTS. The `slack` is 1 - sum(b).
 #
-#     the mean log output; b's; the log of the mean condition's residual sd; its intercept; its
-#     slopes; the contrasts' means; the logit of a_i's share in that variance; the log error sd.
+# A unit's n conditions are rotated into p = n - 1 contrasts between the inputs, in which a_i and
+# b' log x_i cancel, and their average, the "mean condition". The inverse Wishart prior of the
+# allocation errors' covariance factors likewise: into the contrasts' covariance, which is
+# integrated out, and a regression of the mean condition's error on the contrasts' errors. With a
+# in place of a_i, that regression's residual has the variance of a_i plus that of its error.
 #
-# From the third to the sixth are measured from their estimates given the others, in standard
-# errors. That straightens the ridge which tiny allocation errors make.
+# A point holds these unconstrained parameters, in order:
+#
+#     1. The mean over the units of their expected a_i + b' log x_i.
+#     2. n exponents: b if FREE, log b if POSITIVE, and log(b / slack) with a supply side.
+#     3. The log of the mean condition's residual standard deviation.
+#     4. The mean condition's intercept.
+#     5. Its p slopes.
+#     6. The p contrasts' means.
+#     7. With RANDOM_EFFECTS, the logit of a_i's share in the residual variance.
+#     8. The log of the output error's standard deviation, unless the model is of the inputs alone.
+#
+# Only a supply side has 3 to 7. Of those, 3 to 6 are measured from their estimates given the other
+# parameters, and 4 to 6 in standard errors. Tiny allocation errors would otherwise confine the
+# posterior to a narrow, curved ridge.
 
-cdef enum:
+cdef enum:  # the variants, in the order of STORIES in production_layout.py
     FREE, POSITIVE, FIXED_EFFECTS, RANDOM_EFFECTS
 
-cdef enum:  # the rows' columns; the centred log inputs and the centred contrasts follow
-    KNOWN, OUTPUT, RESIDUAL, INPUTS
+cdef enum:  # the columns of Production.table
+    HAS_OUTPUT  # 1 if the output is observed. 0 if not, or if the lane only pads the last bundle
+    OUTPUT
+    INPUT_RESIDUAL  # of the unit's mean log input, regressed on its contrasts
+    INPUTS  # the first of n centred log inputs, which p centred contrasts follow
 
 cdef enum:
-    NEWTON_STEPS = 40
-    UNIT_SLICES = 10
+    MAX_NEWTON_STEPS = 40
+    INTERCEPT_SLICES = 10
 
 
 cdef struct Production:
     int story
-    bint with_demand, random
-    Py_ssize_t bundles, units, inputs, n_nodes
-    double rows, known, residual_squares  # `rows` is of the table that the statistics come from
-    double intercept_var, exponent_var, price_var, error_var, spread_var, df, scale
-    const double* centre  # of the log inputs
-    const double* rotation  # contrast x input: orthonormal, with uncorrelated contrasts
-    const double* squares  # of each contrast
-    const double* regression  # of the mean log input on them, which leaves RESIDUAL
-    const double* nodes  # x (place, log weight + place^2 / 2)
-    const lanes* table
-    lanes* terms
-    # What unpack finds.
-    double level, intercept, slack, variance, share, rest, error_sd, common_price
-    double* exponent
-    double* log_exponent
-    double* slope
-    double* shortfall  # of the slopes from least squares'
-    double* shift  # of the contrasts' means from the sample's
-    double* contrast_price
-    double* work
+    bint with_demand, random_effects
+    Py_ssize_t n_bundles, n_inputs, n_nodes
+    Py_ssize_t n_units  # whose intercepts are reported
+    double n_observed  # outputs in `table`
+    const lanes* table  # bundle x column
+    const double* nodes  # node x (abscissa, log weight + abscissa^2 / 2), of Gauss-Hermite
+    # The priors. The inverse Wishart's scale matrix is wishart_scale times the identity.
+    double intercept_prior_var, exponent_prior_var, price_prior_var, log_error_prior_var
+    double spread_prior_var, wishart_df, wishart_scale
+    # Sufficient statistics of the inputs. In a hold-out they are of other rows than `table` has.
+    double n_rows
+    const double* centre  # n: the mean log inputs
+    const double* rotation  # p x n: orthonormal, and chosen to make the contrasts uncorrelated
+    const double* contrast_squares  # p: sums of squares
+    const double* input_slopes  # p: of the mean log input on the contrasts
+    double residual_squares  # of that regression
+    # The parameters at the last point that `set_parameters` was given.
+    double mean_log_output, intercept, slack, error_sd
+    double residual_var  # of the mean condition
+    double intercept_share, error_share  # of residual_var. They sum to one
+    double mean_log_price  # over the n shadow prices
+    double* exponent  # n
+    double* log_exponent  # n
+    double* slope  # p
+    double* slope_gap  # p: the least-squares slopes less `slope`
+    double* contrast_mean  # p: measured from the sample's
+    double* contrast_price  # p: the contrasts of the log shadow prices
+    # Scratch.
+    lanes* log_terms  # node
+    double* work  # 2 x p x p
 
 
 cdef Production open_production(object layout, list owner) except *:
-    cdef Production own
+    """`layout` is a ProductionLayout."""
+    cdef Production model
     cdef Py_ssize_t n = len(layout.centre), p = n - 1
     priors = layout.priors
-    own.story, own.with_demand = layout.story, layout.with_demand
-    own.random, own.inputs, own.units = own.story == RANDOM_EFFECTS, n, layout.units
-    own.bundles, own.n_nodes = len(layout.table), len(layout.nodes)
-    own.rows, own.known = layout.rows, layout.table[:, KNOWN].sum()
-    own.residual_squares = layout.residual_squares
-    own.intercept_var, own.exponent_var = priors.intercept_sd ** 2, priors.exponent_sd ** 2
-    own.price_var, own.error_var = priors.shadow_price_sd ** 2, priors.log_error_sd ** 2
-    own.spread_var, own.scale = priors.spread_scale ** 2, priors.allocation_cov.scale
-    own.df = n + priors.allocation_cov.extra_df
-    own.centre, own.rotation = as_doubles(layout.centre, n), as_doubles(layout.rotation, p * n)
-    own.squares, own.regression = as_doubles(layout.squares, p), as_doubles(layout.regression, p)
-    own.nodes = as_doubles(layout.nodes, 2 * own.n_nodes)
-    own.table = as_lanes(layout.table, own.bundles * (INPUTS + n + p))
-    own.terms = new_lanes(owner, own.n_nodes)
-    own.exponent, own.log_exponent = new_doubles(owner, n), new_doubles(owner, n)
-    own.slope, own.shortfall = new_doubles(owner, p), new_doubles(owner, p)
-    own.shift, own.contrast_price = new_doubles(owner, p), new_doubles(owner, p)
-    own.work = new_doubles(owner, 2 * p * p)
-    return own
+    model.story, model.with_demand = layout.story, layout.with_demand
+    model.random_effects = model.story == RANDOM_EFFECTS
+    model.n_bundles, model.n_inputs, model.n_nodes = len(layout.table), n, len(layout.nodes)
+    model.n_units, model.n_observed = layout.n_unit_values, layout.table[:, HAS_OUTPUT].sum()
+    model.table = as_lanes(layout.table, model.n_bundles * (INPUTS + n + p))
+    model.nodes = as_doubles(layout.nodes, 2 * model.n_nodes)
+    model.intercept_prior_var = priors.intercept_sd ** 2
+    model.exponent_prior_var = priors.exponent_sd ** 2
+    model.price_prior_var = priors.shadow_price_sd ** 2
+    model.log_error_prior_var = priors.log_error_sd ** 2
+    model.spread_prior_var = priors.spread_scale ** 2
+    model.wishart_df = n + priors.allocation_cov.extra_df
+    model.wishart_scale = priors.allocation_cov.scale
+    model.n_rows, model.residual_squares = layout.n_rows, layout.residual_squares
+    model.centre, model.rotation = as_doubles(layout.centre, n), as_doubles(layout.rotation, p * n)
+    model.contrast_squares = as_doubles(layout.contrast_squares, p)
+    model.input_slopes = as_doubles(layout.input_slopes, p)
+    model.exponent, model.log_exponent = new_doubles(owner, n), new_doubles(owner, n)
+    model.slope, model.slope_gap = new_doubles(owner, p), new_doubles(owner, p)
+    model.contrast_mean, model.contrast_price = new_doubles(owner, p), new_doubles(owner, p)
+    model.log_terms, model.work = new_lanes(owner, model.n_nodes), new_doubles(owner, 2 * p * p)
+    return model
 
 
 cdef double production_density(void* pointer, const double* point) noexcept nogil:
-    cdef Production* own = <Production*>pointer
-    cdef double value = unpack(own, point)
+    """The log of prior times Jacobian times likelihood."""
+    cdef Production* model = <Production*>pointer
+    cdef double value = set_parameters(model, point)
     if not isfinite(value):
         return -INFINITY
-    return value + output_likelihood(own) if own.with_demand and own.known else value
+    return value + output_likelihood(model) if model.with_demand and model.n_observed else value
 
 
-cdef double unpack(Production* own, const double* point) noexcept nogil:
-    """Returns all of the density but the outputs' likelihood."""
-    cdef Py_ssize_t n = own.inputs, j
-    cdef const double* rest = point + 1 + n
-    cdef double value = 0, whole = 1
-    own.level, own.share = point[0], 0
+cdef double set_parameters(Production* model, const double* point) noexcept nogil:
+    """Sets the parameters from a point. Returns its log density, less the outputs' likelihood."""
+    cdef Py_ssize_t n = model.n_inputs, j
+    cdef const double* unread = point + 1 + n
+    cdef double value = 0, normaliser = 1
+    model.mean_log_output, model.intercept_share = point[0], 0
     for j in range(n):
-        own.exponent[j] = point[1 + j]
-        if own.story != FREE:
-            if not fabs(point[1 + j]) < FARTHEST:
+        model.exponent[j] = point[1 + j]
+        if model.story != FREE:
+            if not fabs(point[1 + j]) < MAX_LOG:
                 return -INFINITY
-            own.exponent[j] = exp(point[1 + j])
-            whole += own.exponent[j]
-            value += point[1 + j] + log(2.0)  # the normal's positive half
-    if own.story >= FIXED_EFFECTS:  # the exponents and their slack lie on a simplex
-        own.slack = 1 / whole
+            model.exponent[j] = exp(point[1 + j])
+            normaliser += model.exponent[j]
+            value += point[1 + j] + log(2.0)  # the Jacobian, and the half-normal's constant
+    if model.story >= FIXED_EFFECTS:  # the exponents and their slack lie on a simplex
+        model.slack = 1 / normaliser
         for j in range(n):
-            own.exponent[j] *= own.slack
-            own.log_exponent[j] = point[1 + j] + log(own.slack)
-        value += (n + 1) * log(own.slack)
-    value += log_normal(dot(own.exponent, own.exponent, n), own.exponent_var, n)
-    own.intercept = own.level - dot(own.exponent, own.centre, n)
-    if own.story >= FIXED_EFFECTS:
-        value += input_density(own, rest)
-        rest += 2 * n + own.random
-    value += log_normal(own.intercept * own.intercept, own.intercept_var, 1)
-    if own.with_demand:
-        if not fabs(rest[0]) < FARTHEST:
+            model.exponent[j] *= model.slack
+            model.log_exponent[j] = point[1 + j] + log(model.slack)
+        value += (n + 1) * log(model.slack)
+    value += log_normal(dot(model.exponent, model.exponent, n), model.exponent_prior_var, n)
+    model.intercept = model.mean_log_output - dot(model.exponent, model.centre, n)
+    if model.story >= FIXED_EFFECTS:
+        value += set_supply_parameters(model, unread)
+        unread += 2 * n + model.random_effects
+    value += log_normal(model.intercept * model.intercept, model.intercept_prior_var, 1)
+    if model.with_demand:
+        if not fabs(unread[0]) < MAX_LOG:
             return -INFINITY
-        own.error_sd = exp(rest[0])
-        value += log_normal(rest[0] * rest[0], own.error_var, 1)
+        model.error_sd = exp(unread[0])
+        value += log_normal(unread[0] * unread[0], model.log_error_prior_var, 1)
     return value
 
 
-cdef double input_density(Production* own, const double* point) noexcept nogil:
-    """The inputs' likelihood, the supply side's priors, and the coordinates' Jacobian."""
-    cdef Py_ssize_t n = own.inputs, p = n - 1, j, k
-    cdef double rows = own.rows, df = own.df + rows - 1, scale = own.scale / n
-    cdef double logit = point[2 * n] if own.random else 0
-    if not (fabs(point[0]) < FARTHEST and fabs(logit) < FARTHEST):
+cdef double set_supply_parameters(Production* model, const double* point) noexcept nogil:
+    """Sets the supply side's parameters. Here `point` starts at item 3 of the list above.
+
+    Returns the log of their prior times their Jacobian times the inputs' likelihood.
+    """
+    cdef Py_ssize_t n = model.n_inputs, p = n - 1, j, k
+    cdef double n_rows = model.n_rows, prior_df = model.wishart_df, scale = model.wishart_scale
+    cdef double df = prior_df + n_rows - 1, error_scale = scale / n
+    cdef double logit = point[2 * n] if model.random_effects else 0
+    if not (fabs(point[0]) < MAX_LOG and fabs(logit) < MAX_LOG):
         return -INFINITY
-    cdef double squares = own.slack * own.slack * own.residual_squares
-    cdef double variance = (squares + scale) / rows * exp(2 * point[0])
-    cdef double value = log(2 * variance) + rows * (log(own.slack) - log(n) / 2)
-    own.variance, own.rest = variance, 1
-    if own.random:
-        own.share, own.rest = 1 / (1 + exp(-logit)), 1 / (1 + exp(logit))
-        value += log_normal(own.share * variance, own.spread_var, 1)
-        value += log(own.share * variance) / 2 + log(own.rest)
-    cdef double error_var = own.rest * variance
-    value += own.df / 2 * log(scale / (2 * error_var)) - lgamma(own.df / 2)
-    value -= log(error_var) + scale / (2 * error_var)
 
-    cdef double mean_residual = -point[1] * sqrt(variance / rows), price_squares = 0
-    squares += rows * mean_residual * mean_residual
-    value += log(variance / rows) / 2
-    own.intercept += own.share * mean_residual
-    own.common_price = own.intercept - mean_residual
+    # The mean condition's residual variance. `squares` gathers its residuals' sum of squares.
+    # `value` starts with two Jacobians: of that variance, and from the errors to the log inputs.
+    cdef double squares = model.slack * model.slack * model.residual_squares
+    cdef double variance = (squares + error_scale) / n_rows * exp(2 * point[0])
+    cdef double value = log(2 * variance) + n_rows * (log(model.slack) - log(n) / 2)
+    model.residual_var, model.error_share = variance, 1
+    if model.random_effects:  # the half-normal prior of the intercepts' sd, and its Jacobian
+        model.intercept_share, model.error_share = 1 / (1 + exp(-logit)), 1 / (1 + exp(logit))
+        value += log_normal(model.intercept_share * variance, model.spread_prior_var, 1)
+        value += log(model.intercept_share * variance) / 2 + log(model.error_share)
+    cdef double error_var = model.error_share * variance  # whose prior is an inverse gamma
+    value += prior_df / 2 * log(error_scale / (2 * error_var)) - lgamma(prior_df / 2)
+    value -= log(error_var) + error_scale / (2 * error_var)
+
+    # Its intercept, which fixes the mean of the log shadow prices.
+    cdef double mean_residual = -point[1] * sqrt(variance / n_rows), price_squares = 0
+    squares += n_rows * mean_residual * mean_residual
+    value += log(variance / n_rows) / 2
+    model.intercept += model.intercept_share * mean_residual
+    model.mean_log_price = model.intercept - mean_residual
     for j in range(n):
-        own.common_price += (own.exponent[j] - 1.0 / n) * own.centre[j] + own.log_exponent[j] / n
+        model.mean_log_price += (
+            (model.exponent[j] - 1.0 / n) * model.centre[j] + model.log_exponent[j] / n
+        )
 
-    cdef const double* axis
-    cdef double fitted, precision, scatter
+    cdef const double* contrast
+    cdef double least_squares, precision, scatter
     for k in range(p):
-        axis, scatter = own.rotation + k * n, own.scale + own.squares[k]
-        fitted = -own.slack * own.regression[k] - dot(axis, own.exponent, n)
-        precision = own.scale / error_var + own.squares[k] / variance
-        own.slope[k] = fitted * own.squares[k] / variance / precision
-        own.slope[k] += point[2 + k] / sqrt(precision)
-        own.shortfall[k] = fitted - own.slope[k]
-        squares += own.squares[k] * own.shortfall[k] * own.shortfall[k]
-        value += log_normal(own.slope[k] * own.slope[k], error_var / own.scale, 1)
+        # Its slope on contrast k, which has a normal prior.
+        contrast, scatter = model.rotation + k * n, scale + model.contrast_squares[k]
+        least_squares = -model.slack * model.input_slopes[k] - dot(contrast, model.exponent, n)
+        precision = scale / error_var + model.contrast_squares[k] / variance
+        model.slope[k] = least_squares * model.contrast_squares[k] / variance / precision
+        model.slope[k] += point[2 + k] / sqrt(precision)
+        model.slope_gap[k] = least_squares - model.slope[k]
+        squares += model.contrast_squares[k] * model.slope_gap[k] * model.slope_gap[k]
+        value += log_normal(model.slope[k] * model.slope[k], error_var / scale, 1)
         value -= log(precision) / 2
 
-        own.shift[k] = point[2 + p + k] * sqrt(scatter / (rows * df))
-        own.contrast_price[k] = own.shift[k] - dot(axis, own.centre, n)
-        own.contrast_price[k] += dot(axis, own.log_exponent, n)
-        price_squares += own.contrast_price[k] * own.contrast_price[k]
-        own.common_price += own.slope[k] * own.shift[k]
-        value += lgamma((df - k) / 2) - lgamma((own.df - 1 - k) / 2) - rows / 2 * log(M_PI)
-        value += ((own.df - 1) * log(own.scale) - (df - 1) * log(scatter) - log(rows * df)) / 2
+        # The contrast's mean, which fixes that contrast of the log shadow prices.
+        model.contrast_mean[k] = point[2 + p + k] * sqrt(scatter / (n_rows * df))
+        model.contrast_price[k] = model.contrast_mean[k] - dot(contrast, model.centre, n)
+        model.contrast_price[k] += dot(contrast, model.log_exponent, n)
+        price_squares += model.contrast_price[k] * model.contrast_price[k]
+        model.mean_log_price += model.slope[k] * model.contrast_mean[k]
+
+        # With their covariance integrated out, the contrasts' likelihood is a multivariate t in
+        # their means. These are its constants, and its kernel follows the loop.
+        value += lgamma((df - k) / 2) - lgamma((prior_df - 1 - k) / 2) - n_rows / 2 * log(M_PI)
+        value += ((prior_df - 1) * log(scale) - (df - 1) * log(scatter) - log(n_rows * df)) / 2
     value -= df / 2 * log1p(dot(point + 2 + p, point + 2 + p, p) / df)
-    value += log_normal(price_squares + n * own.common_price * own.common_price, own.price_var, n)
-    return value + log(n) / 2 + log_normal(squares, variance, rows)
+
+    # The log shadow prices' prior, the Jacobian of their rotation, and the mean condition itself.
+    value += log_normal(
+        price_squares + n * model.mean_log_price * model.mean_log_price, model.price_prior_var, n
+    )
+    return value + log(n) / 2 + log_normal(squares, variance, n_rows)
 
 
-cdef inline lanes expected_log_output(const Production* own, const lanes* row) noexcept nogil:
-    """Given the unit's inputs, which with random effects tell of its own intercept."""
-    cdef lanes mean = weighted_sum(row + INPUTS, own.exponent, own.inputs) + own.level
-    if own.random:
+cdef inline const lanes* bundle_columns(const Production* model, Py_ssize_t bundle) noexcept nogil:
+    return model.table + bundle * (INPUTS + 2 * model.n_inputs - 1)
+
+
+cdef inline lanes expected_log_output(const Production* model, const lanes* row) noexcept nogil:
+    """The mean of a_i + b' log x_i given x_i. The inputs are informative about a random a_i."""
+    cdef Py_ssize_t n = model.n_inputs
+    cdef lanes mean = weighted_sum(row + INPUTS, model.exponent, n) + model.mean_log_output
+    if model.random_effects:
         mean -= (
-            weighted_sum(row + INPUTS + own.inputs, own.shortfall, own.inputs - 1)
-            - row[RESIDUAL] * own.slack
-        ) * own.share
+            weighted_sum(row + INPUTS + n, model.slope_gap, n - 1)
+            - row[INPUT_RESIDUAL] * model.slack
+        ) * model.intercept_share
     return mean
 
 
+cdef inline double intercept_precision(const Production* model) noexcept nogil:
+    """The precision of a random a_i given x_i, which is its prior before the output is used."""
+    return 1 / (model.intercept_share * model.error_share * model.residual_var)
+
+
 cdef inline lanes bounded_exp(lanes x) noexcept nogil:
-    return exp_lanes(at_least(at_most(x, splat(FARTHEST)), splat(-FARTHEST)))
+    return exp_lanes(at_least(at_most(x, splat(MAX_LOG)), splat(-MAX_LOG)))
 
 
-cdef double output_likelihood(Production* own) noexcept nogil:
-    """A random intercept is integrated out by Gauss-Hermite nodes about its own posterior."""
-    cdef double precision = 1 / (own.error_sd * own.error_sd)
-    cdef double prior = 1 / (own.share * own.rest * own.variance) if own.random else 0
-    cdef lanes value = splat(0.0), mean, mode, sd, shift, error, most, whole
+cdef double output_likelihood(Production* model) noexcept nogil:
+    """The log likelihood of the outputs given the inputs.
+
+    A random intercept is integrated out by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994).
+    Here and below, `offset` is a_i less its mean given x_i.
+    """
+    cdef double precision = 1 / (model.error_sd * model.error_sd)
+    cdef double prior_precision = intercept_precision(model) if model.random_effects else 0
+    cdef lanes value = splat(0.0), mean, mode, sd, offset, error, largest, integral
     cdef const lanes* row
     cdef Py_ssize_t bundle, node
-    for bundle in range(own.bundles):
-        row = own.table + bundle * (INPUTS + 2 * own.inputs - 1)
-        mean = expected_log_output(own, row)
-        if not own.random:
+    for bundle in range(model.n_bundles):
+        row = bundle_columns(model, bundle)
+        mean = expected_log_output(model, row)
+        if not model.random_effects:
             error = row[OUTPUT] - bounded_exp(mean)
-            value -= row[KNOWN] * error * error * (precision / 2)
+            value -= row[HAS_OUTPUT] * error * error * (precision / 2)
             continue
-        mode = find_mode(mean, row[OUTPUT], prior, precision, &sd)
-        most, whole = splat(-INFINITY), splat(0.0)
-        for node in range(own.n_nodes):
-            shift = mode + sd * own.nodes[2 * node]
-            error = row[OUTPUT] - bounded_exp(mean + shift)
-            own.terms[node] = (
-                own.nodes[2 * node + 1] - (shift * shift * prior + error * error * precision) * 0.5
-            )
-            most = at_least(own.terms[node], most)
-        for node in range(own.n_nodes):
-            whole += exp_lanes(at_least(own.terms[node] - most, splat(-100.0)))
-        value += row[KNOWN] * (most + log_lanes(whole * sd * sqrt(prior)))
-    return total(value) + log_normal(0, 1 / precision, own.known)
+        mode = offset_mode(mean, row[OUTPUT], prior_precision, precision, &sd)
+        largest = splat(-INFINITY)
+        for node in range(model.n_nodes):
+            offset = mode + sd * model.nodes[2 * node]
+            error = row[OUTPUT] - bounded_exp(mean + offset)
+            model.log_terms[node] = model.nodes[2 * node + 1] - (
+                offset * offset * prior_precision + error * error * precision
+            ) * 0.5
+            largest = at_least(model.log_terms[node], largest)
+        integral = sum_exp(model.log_terms, model.n_nodes, largest)
+        value += row[HAS_OUTPUT] * (largest + log_lanes(integral * sd * sqrt(prior_precision)))
+    return total(value) + log_normal(0, 1 / precision, model.n_observed)
 
 
-cdef inline lanes find_mode(
-    lanes mean, lanes output, double prior, double precision, lanes* sd
+cdef inline lanes offset_mode(
+    lanes mean, lanes output, double prior_precision, double precision, lanes* sd
 ) noexcept nogil:
-    """Of a unit's log expected output, less `mean`. Gauss-Newton, with any added curvature."""
-    cdef lanes clear = at_least(output, splat(1 / sqrt(precision))), fitted, curvature, step
-    cdef lanes weight = at_least(output, splat(0.0)) * clear * precision
-    cdef lanes shift = weight * (log_lanes(clear) - mean) / (weight + prior)
+    """The offset's posterior mode. Also sets `sd`, from the curvature there.
+
+    The curvature is Newton's or Gauss-Newton's, whichever is larger, so it is always positive.
+    """
+    # Start from a log-linear approximation, with the output raised to at least one error sd.
+    cdef lanes floored = at_least(output, splat(1 / sqrt(precision))), fitted, curvature, step
+    cdef lanes weight = at_least(output, splat(0.0)) * floored * precision
+    cdef lanes offset = weight * (log_lanes(floored) - mean) / (weight + prior_precision)
     cdef int _
-    for _ in range(NEWTON_STEPS):
-        fitted = bounded_exp(mean + shift)
-        curvature = fitted * (fitted + at_least(fitted - output, splat(0.0))) * precision + prior
-        step = ((output - fitted) * fitted * precision - shift * prior) / curvature
-        shift += at_least(at_most(step, splat(1.0)), splat(-1.0))
+    for _ in range(MAX_NEWTON_STEPS):
+        fitted = bounded_exp(mean + offset)
+        curvature = (
+            fitted * (fitted + at_least(fitted - output, splat(0.0))) * precision + prior_precision
+        )
+        step = ((output - fitted) * fitted * precision - offset * prior_precision) / curvature
+        offset += at_least(at_most(step, splat(1.0)), splat(-1.0))
         if not mask_bits(less(splat(1e-6), step * step * curvature)):
             break
     sd[0] = splat(1.0) / sqrt_lanes(curvature)
-    return shift
+    return offset
 
 
-cdef void describe_production(
-    Production* own, const double* point, Stream* stream, double* out
+cdef void report_derived(
+    Production* model, const double* point, Stream* stream, double* out
 ) noexcept nogil:
-    """The intercept and b. With a supply side also the two variances, the rotated log shadow
-    prices, the slopes, and a draw of the contrasts' covariance."""
-    cdef Py_ssize_t n = own.inputs, p = n - 1, j, k
-    unpack(own, point)
-    out[0] = own.intercept
-    copy(out + 1, own.exponent, n)
-    if own.story < FIXED_EFFECTS:
+    """Writes the parameters that `ProductionLayout.parameters` reads after the point.
+
+    They are a and b. A supply side adds the variances of a_i and of the mean condition's error, the
+    mean and the contrasts of the log shadow prices, the slopes, and the contrasts' covariance. The
+    chain integrates that out, so it is drawn here from its inverse Wishart given the point.
+    """
+    cdef Py_ssize_t n = model.n_inputs, p = n - 1, j, k
+    set_parameters(model, point)
+    out[0] = model.intercept
+    copy(out + 1, model.exponent, n)
+    if model.story < FIXED_EFFECTS:
         return
     out += 1 + n
-    out[0], out[1], out[2] = own.share * own.variance, own.rest * own.variance, own.common_price
-    copy(out + 3, own.contrast_price, p)
-    copy(out + 3 + p, own.slope, p)
+    out[0] = model.intercept_share * model.residual_var
+    out[1] = model.error_share * model.residual_var
+    out[2] = model.mean_log_price
+    copy(out + 3, model.contrast_price, p)
+    copy(out + 3 + p, model.slope, p)
     for j in range(p):
         for k in range(p):
-            own.work[j * p + k] = own.rows * own.shift[j] * own.shift[k]
-        own.work[j * p + j] += own.scale + own.squares[j]
-    if not draw_inverse_wishart_cholesky(stream, own.work, own.df + own.rows - 1, own.work + p * p, p):
-        out[0] = INFINITY
-    multiply_cholesky(out + 3 + 2 * p, own.work, p)
+            model.work[j * p + k] = model.n_rows * model.contrast_mean[j] * model.contrast_mean[k]
+        model.work[j * p + j] += model.wishart_scale + model.contrast_squares[j]
+    cdef double df = model.wishart_df + model.n_rows - 1
+    if not draw_inverse_wishart_cholesky(stream, model.work, df, model.work + p * p, p):
+        out[0] = INFINITY  # the chain stops at a draw that is not finite
+    multiply_cholesky(out + 3 + 2 * p, model.work, p)
 
 
 cdef struct Unit:
-    double mean, output, prior, precision
+    double mean, output, prior_precision, precision
 
 
-cdef double unit_density(void* pointer, const double* shift) noexcept nogil:
+cdef double offset_density(void* pointer, const double* offset) noexcept nogil:
+    """The log posterior of one unit's offset, up to a constant."""
     cdef Unit* unit = <Unit*>pointer
-    cdef double error = unit.output - exp(unit.mean + shift[0])
-    return -(shift[0] * shift[0] * unit.prior + error * error * unit.precision) / 2
+    cdef double error = unit.output - exp(unit.mean + offset[0])
+    return -(offset[0] * offset[0] * unit.prior_precision + error * error * unit.precision) / 2
 
 
-cdef void draw_intercepts(Production* own, Stream* stream, double* out) noexcept nogil:
-    """After `unpack`. The chain integrates them out, so each takes slice steps from its mode."""
-    cdef Unit unit = Unit(0, 0, 1 / (own.share * own.rest * own.variance), 0)
-    cdef Target target = Target(&unit, unit_density, 1)
-    cdef double precision = 1 / (own.error_sd * own.error_sd), shift, width, value, trial
-    cdef double centred = dot(own.exponent, own.centre, own.inputs)
-    cdef lanes mean, mode, sd, inputs
+cdef void draw_intercepts(Production* model, Stream* stream, double* out) noexcept nogil:
+    """Draws each a_i given its unit's data and the parameters that `set_parameters` last set.
+
+    The chain integrates them out, so there is no earlier draw to start from. Each starts at its
+    mode and takes INTERCEPT_SLICES slice updates.
+    """
+    cdef Unit unit = Unit(0, 0, intercept_precision(model), 0)
+    cdef Target target = Target(&unit, offset_density, 1)
+    cdef double precision = 1 / (model.error_sd * model.error_sd), offset, width, density, trial
+    # b' log x_i is centre_term + input_term.
+    cdef double centre_term = dot(model.exponent, model.centre, model.n_inputs)
+    cdef lanes mean, mode, sd, input_term
     cdef const lanes* row
     cdef Py_ssize_t bundle, lane
     cdef int _
-    for bundle in range(own.bundles):
-        row = own.table + bundle * (INPUTS + 2 * own.inputs - 1)
-        mean = expected_log_output(own, row)
-        inputs = weighted_sum(row + INPUTS, own.exponent, own.inputs)
-        mode = find_mode(mean, row[OUTPUT], unit.prior, precision, &sd)
-        for lane in range(min(<Py_ssize_t>LANES, own.units - bundle * LANES)):
+    for bundle in range(model.n_bundles):
+        row = bundle_columns(model, bundle)
+        mean = expected_log_output(model, row)
+        input_term = weighted_sum(row + INPUTS, model.exponent, model.n_inputs)
+        mode = offset_mode(mean, row[OUTPUT], unit.prior_precision, precision, &sd)
+        for lane in range(min(<Py_ssize_t>LANES, model.n_units - bundle * LANES)):
             unit.mean, unit.output = lane_of(mean, lane), lane_of(row[OUTPUT], lane)
-            unit.precision = precision * lane_of(row[KNOWN], lane)
-            shift, width = lane_of(mode, lane), 3 * lane_of(sd, lane)
-            value = unit_density(&unit, &shift)
-            for _ in range(UNIT_SLICES):
-                slice_along(&target, stream, &shift, &value, &width, &trial)
-            out[bundle * LANES + lane] = unit.mean + shift - lane_of(inputs, lane) - centred
+            unit.precision = precision * lane_of(row[HAS_OUTPUT], lane)
+            offset, width = lane_of(mode, lane), 3 * lane_of(sd, lane)
+            density = offset_density(&unit, &offset)
+            for _ in range(INTERCEPT_SLICES):
+                slice_along(&target, stream, &offset, &density, &width, &trial)
+            out[bundle * LANES + lane] = (
+                unit.mean + offset - lane_of(input_term, lane) - centre_term
+            )

@@ -11,15 +11,16 @@ from scipy.special import logsumexp
 from mktbayes._utils.arguments import check_between
 from mktbayes._utils.errors import IdentificationWarning, warn
 from mktbayes._utils.types import Floats
-from mktbayes.results import central_interval, panels, title
+from mktbayes.results import central_interval
+from mktbayes.supply._plots import plot_allocation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOVES_A_UNIT = 500
+MOVES_PER_UNIT = 500
 
 
-class Response(NamedTuple):
+class ResponseCurves(NamedTuple):
     """In each draw, a unit's output is exp(log_scale) * amount ** exponent."""
 
     log_scale: Floats  # draw x unit
@@ -31,10 +32,12 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Allocation:
-    """What `CobbDouglasFit.allocate` found.
+    """An optimal allocation of one input, from `CobbDouglasFit.allocate`.
 
     Attributes
     ----------
+    input
+        The input's name.
     table
         By unit: the `observed` and the `optimal` amount, and the expected output from each,
         `observed_output` and `optimal_output`.
@@ -52,25 +55,25 @@ class Allocation:
     method: str
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot each unit's optimal amount against its observed one: the paper's figure 2."""
-        panel: Axes = panels(ax, 1, 4.5)[0]
-        amounts = self.table[["observed", "optimal"]].to_numpy()
-        panel.plot(*amounts.T, "o", alpha=0.8)
-        ends = [amounts.min(), amounts.max()]
-        panel.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0, label="no change")
-        panel.legend(frameon=False)
-        if 0 < 30 * ends[0] < ends[1]:
-            panel.set(xscale="log", yscale="log")
-        panel.set_xlabel(f"observed {self.input}", parse_math=False)
-        panel.set_ylabel(f"optimal {self.input}", parse_math=False)
-        title(panel, self._gain().capitalize())
-        return panel
+        """Plot each unit's optimal amount against its observed one, as in the paper's figure 2.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw on. By default, a new figure's.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes drawn on.
+        """
+        return plot_allocation(self.table, self.input, self._describe_gain().capitalize(), ax)
 
     def __repr__(self) -> str:
         what = f"{self.input} to {len(self.table)} units, {self.method}"
-        return f"<Allocation of {what}: {self._gain()}>"
+        return f"<Allocation of {what}: {self._describe_gain()}>"
 
-    def _gain(self) -> str:
+    def _describe_gain(self) -> str:
         return (
             f"expected output changes by {self.gain:+.4g} ({self.gain_low:.4g} to "
             f"{self.gain_high:.4g}), from {self.table['observed_output'].sum():.4g}"
@@ -79,7 +82,7 @@ class Allocation:
 
 def allocate(
     name: str,
-    response: Response,
+    response: ResponseCurves,
     observed: Floats,
     labels: pd.Index,
     budget: float | None,
@@ -87,16 +90,21 @@ def allocate(
     prob: float,
     seed: int,
 ) -> Allocation:
+    """`observed` and `labels` are by unit. See `CobbDouglasFit.allocate` for the options."""
     budget = float(observed.sum()) if budget is None else budget
     check_between("budget", budget, 0)
     if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
         raise TypeError(f"bounds must be a pair, the least and the most, not {bounds!r}")
-    least, most = bounds or (None, None)
+    lower_bound, upper_bound = bounds or (None, None)
     exponent = response.exponent
     concave, unbounded = bool(((exponent > 0) & (exponent < 1)).all()), (exponent <= 0).any()
+    # A negative exponent makes output infinite at zero, so the default lower bound is then the
+    # smallest observed amount, scaled down if the budget is.
     floor = observed.min() * min(1, budget / observed.sum()) if unbounded else 0
-    high = _read_bound(most, np.inf, labels)
-    low = np.minimum(floor, high) if least is None else _read_bound(least, floor, labels)
+    high = _read_bound(upper_bound, np.inf, labels)
+    low = (
+        np.minimum(floor, high) if lower_bound is None else _read_bound(lower_bound, floor, labels)
+    )
     if (low < 0).any() or (low > high).any() or (unbounded and not low.all()):
         raise ValueError(
             "The least amount must not be negative or over the most. Nor may it be zero if some "
@@ -107,19 +115,20 @@ def allocate(
             f"The bounds allow a total from {low.sum():g} to {high.sum():g}, not {budget:g}."
         )
     if budget <= low.sum() * (1 + 1e-12) or budget >= high.sum() * (1 - 1e-12):
+        # The bounds leave only one allocation, which is therefore exact.
         optimal, concave = low if budget <= low.sum() * (1 + 1e-12) else high, True
     elif concave:
-        optimal = _equalise_margins(response, budget, low, high.clip(max=budget))
+        optimal = _equalise_marginal_products(response, budget, low, high.clip(max=budget))
     else:
         warn(
             f"The exponent of {name!r} is not between 0 and 1 in "
             f"{((exponent <= 0) | (exponent >= 1)).mean():.1%} of the draws, so the optimum was "
             "sought by annealing, and may be a local one at the bounds."
             + f" No unit gets under {floor:.4g}."
-            * bool(least is None and unbounded),
+            * bool(lower_bound is None and unbounded),
             IdentificationWarning,
         )
-        start = _fit_budget(observed, budget, low, high)
+        start = _scale_to_budget(observed, budget, low, high)
         optimal = _anneal(response, start, low, high, np.random.default_rng(seed))
     before, after = response.outputs(observed), response.outputs(optimal)
     columns = {"observed": observed, "optimal": optimal}
@@ -131,6 +140,7 @@ def allocate(
 
 
 def _read_bound(bound: Any, default: float, labels: pd.Index) -> Floats:
+    """One of the user's two bounds, as a value for each unit."""
     if isinstance(bound, pd.Series) and not bound.index.equals(labels):
         named = labels.name is None or bound.index.name == labels.name
         if not (named and bound.index.is_unique):
@@ -145,56 +155,68 @@ def _read_bound(bound: Any, default: float, labels: pd.Index) -> Floats:
     return np.full(len(labels), values)
 
 
-def _equalise_margins(response: Response, budget: float, low: Floats, high: Floats) -> Floats:
-    """Finds the expected marginal product at which the units' amounts use up the budget."""
-    base, slope = response.log_scale + np.log(response.exponent), response.exponent - 1
-    ends = np.log([np.maximum(low, 1e-300 * budget), np.maximum(high, 1e-300 * budget)]).clip(-700)
-    logs = ends.mean(axis=0)
+def _equalise_marginal_products(
+    response: ResponseCurves, budget: float, low: Floats, high: Floats
+) -> Floats:
+    """The exact optimum, at which all units inside their bounds have one marginal product.
 
-    def amounts(log_margin: float) -> Floats:
-        nonlocal logs
-        for _ in range(200):  # the log margin is convex in the log amount, so Newton converges
-            terms = base + slope * logs
-            own = logsumexp(terms, axis=0)
-            step = (log_margin - own) / (np.exp(terms - own) * slope).sum(axis=0)
-            logs, last = (logs + step).clip(*ends), logs
-            if np.abs(logs - last).max() < 1e-11:
+    Newton's method finds the units' amounts at a given expected marginal product. Brent's method
+    finds the product at which those amounts use up the budget.
+    """
+    # In each draw, a unit's log marginal product is linear in its log amount. The draws are summed
+    # and not averaged, which scales all units' products alike.
+    intercept, slope = response.log_scale + np.log(response.exponent), response.exponent - 1
+    log_bounds = np.log([np.maximum(bound, 1e-300 * budget) for bound in (low, high)]).clip(-700)
+    log_amounts = log_bounds.mean(axis=0)
+
+    def amounts(log_target: float) -> Floats:
+        nonlocal log_amounts  # each search starts where the last one ended
+        for _ in range(200):  # the log product is convex in the log amount, so this converges
+            terms = intercept + slope * log_amounts
+            log_product = logsumexp(terms, axis=0)
+            step = (log_target - log_product) / (np.exp(terms - log_product) * slope).sum(axis=0)
+            log_amounts, previous = (log_amounts + step).clip(*log_bounds), log_amounts
+            if np.abs(log_amounts - previous).max() < 1e-11:
                 break
-        return np.asarray(np.exp(logs).clip(low, high))
+        return np.asarray(np.exp(log_amounts).clip(low, high))
 
-    at_most, at_least = (logsumexp(base + slope * end, axis=0) for end in ends)
-    found = brentq(lambda x: amounts(x).sum() - budget, at_least.min() - 1, at_most.max() + 1)
-    return _fit_budget(amounts(found), budget, low, high)
+    at_low, at_high = (logsumexp(intercept + slope * bound, axis=0) for bound in log_bounds)
+    solution = brentq(lambda x: amounts(x).sum() - budget, at_high.min() - 1, at_low.max() + 1)
+    return _scale_to_budget(amounts(solution), budget, low, high)
 
 
-def _fit_budget(amounts: Floats, budget: float, low: Floats, high: Floats) -> Floats:
-    """Scales them, within their bounds."""
+def _scale_to_budget(amounts: Floats, budget: float, low: Floats, high: Floats) -> Floats:
+    """Multiplies the amounts by the factor at which, clipped to the bounds, they use the budget."""
     if abs(amounts.clip(low, high).sum() - budget) <= 1e-12 * budget:
         return np.asarray(amounts.clip(low, high))
-    factor = brentq(lambda x: (amounts * np.exp(x)).clip(low, high).sum() / budget - 1, -99, 99)
-    return np.asarray((amounts * np.exp(factor)).clip(low, high))
+    log_factor = brentq(lambda x: (amounts * np.exp(x)).clip(low, high).sum() / budget - 1, -99, 99)
+    return np.asarray((amounts * np.exp(log_factor)).clip(low, high))
 
 
 def _anneal(
-    response: Response, start: Floats, low: Floats, high: Floats, rng: np.random.Generator
+    response: ResponseCurves, start: Floats, low: Floats, high: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Appendix B: random transfers between two units, with ever fewer losses accepted."""
+    """Simulated annealing, as in the paper's appendix B. Returns the best allocation visited.
+
+    Each move transfers a random amount between two units. As the temperature falls, fewer moves
+    that lose output are accepted.
+    """
     scale, exponent = np.ascontiguousarray(np.exp(response.log_scale).T), response.exponent[:, 0]
 
     def output(unit: int, amount: float) -> float:
         return float(scale[unit] @ amount**exponent)
 
-    amounts, moves = start.copy(), MOVES_A_UNIT * len(start)
+    amounts, moves = start.copy(), MOVES_PER_UNIT * len(start)
     outputs = np.array([output(unit, amount) for unit, amount in enumerate(amounts)])
-    best, most = amounts.copy(), outputs.sum()
-    for heat in outputs.mean() * np.geomspace(0.3, 1e-9, moves):
+    best, best_output = amounts.copy(), outputs.sum()
+    for temperature in outputs.mean() * np.geomspace(0.3, 1e-9, moves):
         giver, taker = rng.choice(len(start), 2, replace=False)
-        room = min(amounts[giver] - low[giver], high[taker] - amounts[taker])
-        moved = room * min(1, 10 ** rng.uniform(-4, 0.5))
+        max_transfer = min(amounts[giver] - low[giver], high[taker] - amounts[taker])
+        moved = max_transfer * min(1, 10 ** rng.uniform(-4, 0.5))
         less, more = max(amounts[giver] - moved, low[giver]), amounts[taker] + moved
-        found = output(giver, less), output(taker, more)
-        if sum(found) - outputs[giver] - outputs[taker] > -heat * rng.exponential():
-            amounts[[giver, taker]], outputs[[giver, taker]] = (less, more), found
-            if outputs.sum() > most:
-                best, most = amounts.copy(), outputs.sum()
+        new_outputs = output(giver, less), output(taker, more)
+        if sum(new_outputs) - outputs[giver] - outputs[taker] > -temperature * rng.exponential():
+            amounts[[giver, taker]], outputs[[giver, taker]] = (less, more), new_outputs
+            if outputs.sum() > best_output:
+                best, best_output = amounts.copy(), outputs.sum()
     return best

@@ -1,4 +1,4 @@
-"""The pricing model's rows and coordinates, as _core/models/supply/pricing.pxi reads them."""
+"""The pricing model's `Layout`. src/_core/models/supply/pricing.pxi lists what its point holds."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -8,105 +8,125 @@ from scipy.linalg import block_diag, solve_triangular
 
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.supply._priors import PricingPriors
-from mktbayes.supply._sampler.sampler import in_lanes, mask_in_lanes
+from mktbayes.supply._sampler.layout import bundle_rows
 
 STORIES = (None, "random_costs", "common_shocks", "varying_elasticity")
-VARIANCES = ((), ("supply",), ("supply", "shock"), ("supply", "elasticity"))
-COMMON_SHOCKS, VARYING = 2, 3
+DEMAND_ONLY, RANDOM_COSTS, COMMON_SHOCKS, VARYING_ELASTICITY = range(4)
+SUPPLY_VARIANCES = ((), ("supply",), ("supply", "shock"), ("supply", "elasticity"))  # by story
 
 
 @dataclass(frozen=True)
 class PricingLayout:
-    """A row's values are log quantity, log price, the log of price over cost, and the controls."""
-
     kind: ClassVar[str] = "pricing"
-    n_described: ClassVar[int] = 0
+    n_derived: ClassVar[int] = 0
     n_unit_values: ClassVar[int] = 0
 
     story: int
     cost_unknown: bool
     priors: PricingPriors
-    centre: Floats
-    values: Floats
-    seen: Bools
-    table: Floats
+    centre: Floats  # the means of the log price and of each control
+    values: Floats  # row x (log quantity, log price, margin, controls...)
+    observed: Bools  # row: whether its quantity counts
+    table: Floats  # bundle x column x lane: those two, as the kernel reads them
     with_demand: bool = True
 
     @classmethod
-    def of(
-        cls, values: Floats, seen: Bools, supply: str | None, unknown: bool, priors: PricingPriors
+    def from_rows(
+        cls,
+        values: Floats,
+        observed: Bools,
+        supply: str | None,
+        cost_unknown: bool,
+        priors: PricingPriors,
     ) -> Self:
-        centre = np.delete(values, [0, 2], axis=1).mean(axis=0)
-        own = cls(
-            STORIES.index(supply), unknown and bool(supply), priors, centre, values, seen, values
-        )
-        return own.with_rows(values, seen)
+        story, centre = STORIES.index(supply), _regressors(values).mean(axis=0)
+        table = _table(values, observed)
+        return cls(story, cost_unknown and bool(supply), priors, centre, values, observed, table)
 
-    def with_rows(self, values: Floats, seen: Bools) -> Self:
-        table = in_lanes(np.column_stack([seen, seen, values]))
-        table[:, 0], table[:, 1] = mask_in_lanes(np.ones_like(seen)), mask_in_lanes(seen)
-        return replace(self, values=values, seen=seen, table=table)
+    def with_rows(self, values: Floats, observed: Bools) -> Self:
+        return replace(self, values=values, observed=observed, table=_table(values, observed))
 
-    def supply_alone(self) -> Self:
-        return replace(self.with_rows(self.values, np.zeros_like(self.seen)), with_demand=False)
+    def without_demand(self) -> Self:
+        return replace(self.with_rows(self.values, np.zeros_like(self.observed)), with_demand=False)
 
     @property
     def has_supply(self) -> bool:
-        return bool(self.story)
+        return self.story != DEMAND_ONLY
 
     @property
-    def size(self) -> int:
-        supply = 1 + self.cost_unknown + len(VARIANCES[self.story])
-        return supply + (1 + len(self.centre)) * self.with_demand
+    def n_parameters(self) -> int:
+        supply = self.cost_unknown + len(SUPPLY_VARIANCES[self.story])
+        return 1 + supply + (1 + len(self.centre)) * self.with_demand
 
-    def guess(self) -> tuple[Floats, Floats]:
-        margin, count = self.values[:, 2], len(self.values)
-        values = self.values[self.seen] if self.with_demand else self.values
-        terms = np.insert(np.delete(values, [0, 2], axis=1) - self.centre, 1, 1, axis=1)
-        root = _ridge_root(terms)
-        coef = root @ (root.T @ (terms.T @ values[:, 0]))
-        floor = 2 * self.priors.variance_scale / count
-        variance = float(np.mean(np.square(values[:, 0] - terms @ coef)) + floor)
-        root, loose = np.sqrt(variance) * root, min(2 / count, 0.25) ** 0.5
-        if not self.story:
-            return np.append(coef, np.log(variance)), block_diag(root, loose)
+    def rough_posterior(self) -> tuple[Floats, Floats]:
+        """From a ridge regression of demand, and from the margins' mean and variance."""
+        margin, n_rows = self.values[:, 2], len(self.values)
+        values = self.values[self.observed] if self.with_demand else self.values
+        # The constant is second, as in a point of the model without a supply side.
+        design = np.insert(_regressors(values) - self.centre, 1, 1, axis=1)
+        cholesky = _ridge_cholesky(design)
+        coef = cholesky @ (cholesky.T @ (design.T @ values[:, 0]))
+        min_variance = 2 * self.priors.variance_scale / n_rows
+        variance = float(np.mean(np.square(values[:, 0] - design @ coef)) + min_variance)
+        cholesky = np.sqrt(variance) * cholesky
+        default_sd = min(2 / n_rows, 0.25) ** 0.5  # about that of a log variance
+        if not self.has_supply:
+            return np.append(coef, np.log(variance)), block_diag(cholesky, default_sd)
+
+        # The elasticity whose markup is the mean margin, if the margins are known.
         elasticity = -2.5 if self.cost_unknown else 1 / np.expm1(-np.clip(margin.mean(), 0.2, 3))
-        centre = [elasticity if self.story == VARYING else np.log(-1 - elasticity)]
-        centre += [margin.mean()] * self.cost_unknown
-        centre += [np.log(margin.var() / 2 + floor)] * len(VARIANCES[self.story])
-        if self.story == COMMON_SHOCKS:
-            centre[-2:] = centre[-1] + np.log(2), 0
-        blocks: list[Any] = [loose * np.eye(len(centre))]
+        point = [elasticity if self.story == VARYING_ELASTICITY else np.log(-1 - elasticity)]
+        point += [margin.mean()] * self.cost_unknown
+        point += [np.log(margin.var() / 2 + min_variance)] * len(SUPPLY_VARIANCES[self.story])
+        if self.story == COMMON_SHOCKS:  # the logs of the two variances' sum and ratio
+            point[-2:] = point[-1] + np.log(2), 0
+        diagonal: list[Any] = [default_sd * np.eye(len(point))]
         if self.with_demand:
-            centre, blocks = [*centre, *coef[1:], np.log(variance)], [*blocks, root[1:, 1:], loose]
-        return np.array(centre), block_diag(*blocks)
+            point += [*coef[1:], np.log(variance)]
+            diagonal += [cholesky[1:, 1:], default_sd]
+        return np.array(point), block_diag(*diagonal)
 
     def mode_starts(self) -> list[Floats]:
         return []
 
-    def parameters(self, points: Floats) -> dict[str, Floats]:
-        """From coordinates along the last axis."""
-        first, *rest = np.moveaxis(points, -1, 0)
-        elasticity = first if self.story in (0, VARYING) else -1 - np.exp(first)
+    def parameters(self, draws: Floats) -> dict[str, Floats]:
+        """Undoes the transformations to a point, as `pricing_density` in pricing.pxi does."""
+        first, *unread = np.moveaxis(draws, -1, 0)
+        elasticity = -1 - np.exp(first) if self.story in (RANDOM_COSTS, COMMON_SHOCKS) else first
         supply: dict[str, Floats] = {}
         if self.cost_unknown:
             excess = -1 - elasticity
-            if self.story == VARYING:
+            if self.story == VARYING_ELASTICITY:
                 excess = np.log1p(np.exp(excess.clip(-100, 100)))
-            supply["log_cost"] = rest.pop(0) - np.log1p(1 / excess)
+            supply["log_cost"] = unread.pop(0) - np.log1p(1 / excess)
         if self.story == COMMON_SHOCKS:
-            rest[:2] = rest[0] - np.logaddexp(0, rest[1]), rest[0] - np.logaddexp(0, -rest[1])
-        supply |= {f"{name}_variance": np.exp(rest.pop(0)) for name in VARIANCES[self.story]}
-        level, *coef, variance = rest
-        intercept = level - np.stack([elasticity, *coef], axis=-1) @ self.centre
+            log_sum, log_ratio = unread[:2]
+            unread[:2] = log_sum - np.logaddexp(0, log_ratio), log_sum - np.logaddexp(0, -log_ratio)
+        for name in SUPPLY_VARIANCES[self.story]:
+            supply[f"{name}_variance"] = np.exp(unread.pop(0))
+        mean_log_quantity, *coef, log_variance = unread
+        intercept = mean_log_quantity - np.stack([elasticity, *coef], axis=-1) @ self.centre
         demand = {"intercept": intercept, "elasticity": elasticity}
         demand |= {"coef": np.stack(coef, axis=-1)} if coef else {}
-        return demand | {"demand_variance": np.exp(variance)} | supply
+        return demand | {"demand_variance": np.exp(log_variance)} | supply
 
 
-def _ridge_root(terms: Floats) -> Floats:
-    """The lower root of (X'X + I / 10)^-1, by QR, which collinear columns in any units survive."""
-    eye = np.eye(terms.shape[1])
-    upper = np.linalg.qr(np.vstack([terms[:, ::-1], 0.1**0.5 * eye]))[1]
-    root = solve_triangular(upper, eye)[::-1, ::-1]
-    return np.asarray(root * np.sign(np.diag(root)))
+def _table(values: Floats, observed: Bools) -> Floats:
+    return bundle_rows([np.ones_like(observed), observed], values)
+
+
+def _regressors(values: Floats) -> Floats:
+    """The log price and the controls."""
+    return np.delete(values, [0, 2], axis=1)
+
+
+def _ridge_cholesky(design: Floats) -> Floats:
+    """The lower Cholesky factor of (X'X + I / 10)^-1.
+
+    A QR decomposition avoids forming X'X, which collinear columns in large units would make
+    numerically singular. Reversing the columns makes the factor lower triangular.
+    """
+    eye = np.eye(design.shape[1])
+    upper = np.linalg.qr(np.vstack([design[:, ::-1], 0.1**0.5 * eye]))[1]
+    lower = solve_triangular(upper, eye)[::-1, ::-1]
+    return np.asarray(lower * np.sign(np.diag(lower)))

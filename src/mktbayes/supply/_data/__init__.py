@@ -1,0 +1,1 @@
+"""Reading the table into checked arrays."""
