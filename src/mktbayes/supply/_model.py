@@ -258,9 +258,6 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
     >>> fit = model.fit(regions, seed=1, progress=False)
     >>> fit.summary("exponent")["mean"].round(1).to_dict()
     {'exponent[promo]': 0.2, 'exponent[branches]': 0.2}
-    >>> allocation = fit.allocate("promo")
-    >>> allocation.table.columns.tolist()
-    ['observed', 'optimal', 'observed_output', 'optimal_output']
     """
 
     output: str
