@@ -1,3 +1,5 @@
+"""The manual's code runs, its links resolve, and its reference is complete."""
+
 import re
 from inspect import ismodule
 from operator import attrgetter

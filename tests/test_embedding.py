@@ -1,3 +1,5 @@
+"""Using the package inside other programs: Cython headers, imports, pickles and array inputs."""
+
 import pickle
 import re
 import subprocess
@@ -30,9 +32,9 @@ def test_the_manuals_outside_package_builds_and_draws_without_the_gil(tmp_path):
         "assert 'mktbayes' not in sys.modules"
     )
     first, again, other = map(float, run(tmp_path, "-c", code).stdout.split())
-    law = stats.truncnorm(1, np.inf, loc=-1)
+    exact = stats.truncnorm(1, np.inf, loc=-1)
     assert first == again != other
-    np.testing.assert_allclose([first, other], law.mean(), atol=4 * law.std() / 1000)
+    np.testing.assert_allclose([first, other], exact.mean(), atol=4 * exact.std() / 1000)
 
 
 def test_importing_prints_nothing_and_changes_no_global_state(tmp_path):
@@ -61,9 +63,8 @@ assert not {"matplotlib", "dask", "arviz"} & set(sys.modules)
 def test_types_stubs_and_headers_are_installed():
     include = Path(mb.get_include())
     assert (Path(mb.__file__).parent / "py.typed").exists()
-    assert {"mktbayes_random.pxd", "mktbayes_random.h", "tobit.pyi"} <= {
-        p.name for p in include.iterdir()
-    }
+    for name in ["mktbayes_random.pxd", "mktbayes_random.h", "models/tobit/sweep.pyi"]:
+        assert (include / name).exists()
 
 
 def test_results_that_are_not_sampled_pickle():

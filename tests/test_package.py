@@ -1,3 +1,6 @@
+"""The package as a whole: lazy imports, the demo, the choice of build and the CPU quota."""
+
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,7 +27,9 @@ def test_kernels_load_without_pandas_or_xarray_and_print_nothing():
 @pytest.mark.long
 def test_the_demo_fits_every_family():
     done = subprocess.run([sys.executable, "-m", "mktbayes.demo"], capture_output=True, check=True)
-    assert done.stdout.count(b"intervals hold the truth") == 5
+    counts = re.findall(rb"(\d+) of (\d+) 95% intervals hold the truth", done.stdout)
+    assert len(counts) == 5
+    assert all(int(covered) > int(total) / 2 for covered, total in counts)
 
 
 def test_every_public_name_resolves():

@@ -79,7 +79,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that mktbayes.kernels brings in neither pandas nor xarray.
-_HOMES = {
+_MODULE_OF = {
     "ChangepointSEM": "changepoint",
     "CobbDouglas": "supply",
     "Estimates": "regression",
@@ -99,13 +99,26 @@ _HOMES = {
 
 
 def get_include() -> str:
-    """The folder that Cython and the C compiler need, to cimport `mktbayes_random`."""
+    """The folder that Cython and the C compiler need, to cimport `mktbayes_random`.
+
+    Returns
+    -------
+    str
+        The path to add to an extension's `include_dirs` and to Cython's `include_path`.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> from pathlib import Path
+    >>> Path(mb.get_include(), "mktbayes_random.pxd").exists()
+    True
+    """
     return str(importlib.import_module(f"{__name__}._core").__path__[0])
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

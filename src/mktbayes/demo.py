@@ -11,10 +11,10 @@ from mktbayes.results import scalars
 
 __all__: list[str] = []
 
-Shown = tuple[object, str, pd.DataFrame]  # the model, what it was fitted to, and its estimates
+Example = tuple[object, str, pd.DataFrame]  # the model, what it was fitted to, and its estimates
 
 
-def _tobit() -> Shown:
+def _tobit() -> Example:
     data, truth = mb.tobit.simulate(seed=1)
     model = mb.MultivariateTobit(
         "log(spend) ~ price",
@@ -28,7 +28,7 @@ def _tobit() -> Shown:
     return model, title, _beside_truth(model.fit(data, thin=2, seed=1), truth[shown])
 
 
-def _changepoint() -> Shown:
+def _changepoint() -> Example:
     data, truth = mb.changepoint.simulate(seed=1)
     model = mb.ChangepointSEM(
         "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
@@ -38,7 +38,7 @@ def _changepoint() -> Shown:
     return model, title, _beside_truth(model.fit(data, thin=3, seed=1), truth[shown])
 
 
-def _error_correction() -> Shown:
+def _error_correction() -> Example:
     data, truth = mb.error_correction.simulate(seed=1)
     model = mb.HierarchicalECM(
         sales="sales",
@@ -54,7 +54,7 @@ def _error_correction() -> Shown:
     return model, title, _beside_truth(model.fit(data, tune=500, seed=1), truth[shown])
 
 
-def _strategic() -> Shown:
+def _strategic() -> Example:
     data, truth = mb.strategic.simulate(seed=1)
     model = mb.StrategicProbit(
         "ad ~ lag_ad + lag_rival_ad + weeks_since_ad + cost",
@@ -68,7 +68,7 @@ def _strategic() -> Shown:
     return model, title, table[["truth", "coef", "se", "low", "high"]]
 
 
-def _supply() -> Shown:
+def _supply() -> Example:
     data, truth = mb.supply.simulate(seed=1, supply="common_shocks")
     model = mb.MonopolyPricing(quantity="units", price="price", cost="cost", supply="common_shocks")
     fit, demand = model.fit(data, seed=1), replace(model, supply=None).fit(data, seed=1)

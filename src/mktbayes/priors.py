@@ -14,13 +14,13 @@ class LKJ:
     Parameters
     ----------
     concentration
-        The density is the determinant to the power of this less one. At 1 it is flat over all
-        correlation matrices, and higher values favour small correlations.
+        The density is proportional to det(R)^(concentration - 1). At 1 it is flat over all
+        correlation matrices R, and higher values favour small correlations.
     barrier
-        Multiplies that density by exp(-barrier * trace(inverse)). A small value leaves it nearly
-        flat, but keeps the matrix from singularity, where chains stick.
+        Multiplies that density by exp(-barrier * trace(inverse of R)). A small value leaves it
+        nearly flat, but keeps R away from singular matrices, where chains stick.
     scale, df
-        Of each standard deviation's half-t.
+        The scale and the degrees of freedom of each standard deviation's half-t.
     """
 
     concentration: float = 1.0
@@ -45,7 +45,7 @@ class HalfT:
     Parameters
     ----------
     scale
-        Of each standard deviation's half-t. With four degrees of freedom the median is 0.74 of it.
+        The half-t's scale. With four degrees of freedom its median is 0.74 times this.
     df
         The half-t's degrees of freedom. Each correlation r has a density proportional to
         (1 - r^2)^(df / 2 - 1), which is flat at 2.

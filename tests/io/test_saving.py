@@ -1,3 +1,5 @@
+"""Saving, loading and merging fits, and refusing damaged or unsafe files."""
+
 import datetime
 import enum
 import json
@@ -33,17 +35,17 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_chains_saved_apart_merge_into_the_whole_run(name, tmp_path):
+def test_chains_saved_separately_merge_into_the_joint_run(name, tmp_path):
     model, data = case(name)
-    whole, paths = quick(model, data, chains=3, unit_draws=8), []
+    together, paths = quick(model, data, chains=3, unit_draws=8), []
     for chains in ([2, 0], [1]):
         paths.append(tmp_path / f"{chains[0]}.nc")
         quick(model, data, chains=chains, unit_draws=8).save(paths[-1])
-    for fit in (mb.merge(paths), pickle.loads(pickle.dumps(whole))):
-        assert type(fit) is type(whole)
-        assert_same_fit(fit, whole)
-        xr.testing.assert_identical(fit.posterior, whole.posterior)
-        np.testing.assert_array_equal(derived(fit, data), derived(whole, data))
+    for fit in (mb.merge(paths), pickle.loads(pickle.dumps(together))):
+        assert type(fit) is type(together)
+        assert_same_fit(fit, together)
+        xr.testing.assert_identical(fit.posterior, together.posterior)
+        np.testing.assert_array_equal(derived(fit, data), derived(together, data))
 
 
 def test_arviz_and_xarray_open_the_file(path):
@@ -76,8 +78,8 @@ LABELS = {
 @settings(max_examples=5)
 def test_a_column_of_any_common_type_is_coded_without_loss(kind, numbers):
     column = pd.Series(LABELS[kind](pd.Series(numbers))).shift()
-    array, how = encode(column)
-    found = pd.Series(decode(array, json.loads(json.dumps(how))), dtype=column.dtype)
+    array, encoding = encode(column)
+    found = pd.Series(decode(array, json.loads(json.dumps(encoding))), dtype=column.dtype)
     assert found.isna().equals(column.isna())
     pd.testing.assert_series_equal(found[1:], column[1:])
 
@@ -115,13 +117,18 @@ def test_labels_that_cannot_be_stored_are_named(path):
         fit.save(path)
 
 
-def edited(path, name, change):
-    """As its author could, with the checksum put right. It is refused before its draws matter."""
+def write_edited_file(path, name, change):
+    """Write a file without draws, and with one root attribute changed.
+
+    A changed model gets a valid checksum, as the file's author could give it. Other changes do not.
+    """
     model, data = case("tobit")
-    facts = {"model": describe(model), "run": {"missing": "raise", "seed": 1}}
+    metadata = {"model": describe(model), "run": {"missing": "raise", "seed": 1}}
     if name == "model":
-        return write_fit(path, Contents(facts | {name: change(facts[name])}, {}, data[["price"]]))
-    write_fit(path, Contents(facts, {}, data[["price"]]))
+        return write_fit(
+            path, Contents(metadata | {name: change(metadata[name])}, {}, data[["price"]])
+        )
+    write_fit(path, Contents(metadata, {}, data[["price"]]))
     with h5py.File(path, "r+") as file:
         file.attrs[name] = change(file.attrs[name])
 
@@ -129,12 +136,12 @@ def edited(path, name, change):
 @pytest.mark.parametrize(
     "term",
     [
-        "I(open({mark}, 'w'))",
-        "I(np.save({mark}, price))",
-        "I(price.to_csv({mark}))",
-        "I(price.pipe(np.savetxt, {mark}))",
-        "I(__import__('os').mkdir({mark}))",
-        "I([open({mark}, 'w') for _ in price])",
+        "I(open({marker}, 'w'))",
+        "I(np.save({marker}, price))",
+        "I(price.to_csv({marker}))",
+        "I(price.pipe(np.savetxt, {marker}))",
+        "I(__import__('os').mkdir({marker}))",
+        "I([open({marker}, 'w') for _ in price])",
         "I(price.__class__)",
         "Q('price', price.where(print))",
         "C(price, lag)",
@@ -144,12 +151,12 @@ def edited(path, name, change):
     ],
 )
 def test_a_stored_formula_with_other_operations_is_not_evaluated(path, term):
-    mark = path.with_name("mark.npy")
-    formula = {"outcome": f"log(spend) ~ {term.format(mark=repr(mark.as_posix()))}"}
-    edited(path, "model", lambda model: model | formula)
+    marker = path.with_name("mark.npy")
+    formula = {"outcome": f"log(spend) ~ {term.format(marker=repr(marker.as_posix()))}"}
+    write_edited_file(path, "model", lambda model: model | formula)
     with pytest.raises(mb.StorageError, match="not among the operations allowed"):
         mb.load(path)
-    assert not mark.exists()
+    assert not marker.exists()
 
 
 def test_everyday_formulas_are_allowed():
@@ -181,7 +188,7 @@ def test_an_unlisted_formula_warns_on_saving_and_loads_if_trusted(path):
     ],
 )
 def test_a_foreign_file_is_refused(path, name, change, message):
-    edited(path, name, change)
+    write_edited_file(path, name, change)
     with pytest.raises(mb.StorageError, match=message):
         mb.load(path)
 
@@ -198,11 +205,11 @@ def test_a_damaged_file_is_refused_by_name(path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
-@pytest.mark.parametrize("room", [100, 20_000])
-def test_a_full_disk_leaves_the_earlier_file(path, room):
+@pytest.mark.parametrize("size_limit", [100, 20_000])
+def test_a_full_disk_leaves_the_earlier_file(path, size_limit):
     first, second = (quick(*case("tobit"), seed=seed) for seed in (1, 2))
     first.save(path)
-    with pytest.raises(mb.StorageError, match="disk is full"), small_disk(room):
+    with pytest.raises(mb.StorageError, match="disk is full"), small_disk(size_limit):
         second.save(path)
     assert list(path.parent.iterdir()) == [path]
     assert_same_fit(mb.load(path), first)
@@ -236,6 +243,6 @@ def test_merge_cuts_to_the_shortest_and_checks_convergence():
     fits = [quick(model, data, chains=[n], draws=20 + 30 * n, unit_draws=20) for n in (0, 1)]
     with pytest.warns(mb.ConvergenceWarning), pytest.warns(mb.InterruptedWarning, match="20 to 50"):
         merged = mb.merge(fits)
-    whole = quick(model, data)
-    xr.testing.assert_equal(merged.posterior, whole.posterior)
-    xr.testing.assert_equal(merged.units, whole.units.isel(draw=slice(None, None, 4)))
+    together = quick(model, data)
+    xr.testing.assert_equal(merged.posterior, together.posterior)
+    xr.testing.assert_equal(merged.units, together.units.isel(draw=slice(None, None, 4)))

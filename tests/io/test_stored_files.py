@@ -19,7 +19,7 @@ STORED = Path(__file__).parents[1] / "stored"
 @pytest.mark.filterwarnings("error::mktbayes.StorageWarning")
 @pytest.mark.parametrize("version", [1])
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_a_stored_fit_opens_whole_and_its_checkpoint_goes_on(name, version, tmp_path):
+def test_a_stored_fit_loads_and_its_checkpoint_resumes(name, version, tmp_path):
     folder = STORED / f"version-{version}" / name
     fit = mb.load(folder / "fit.nc")
     np.testing.assert_allclose(derived(fit, fit._data)[::7], np.load(folder / "derived.npy"), 1e-6)

@@ -1,3 +1,5 @@
+"""The truncated normal, against its exact distribution and high-precision arithmetic."""
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -46,7 +48,7 @@ def test_unlike_neighbours_keep_their_own_distributions_and_are_independent(each
 
 
 def xoshiro_uniforms(state, steps):
-    """A plain twin of the stream: xoshiro256++ in each of four lanes."""
+    """The stream in plain NumPy: xoshiro256++ in each of four lanes."""
     a, b, c, d = state.reshape(4, 4).copy()
     out = []
     for _ in range(steps):

@@ -58,7 +58,7 @@ def fitted(model, data):
         return fitting.quick(model, data, draws=2, tune=2, chains=1)
 
 
-def answer(model, data):
+def estimates(model, data):
     fit = fitted(model, data)
     if isinstance(fit, mb.Estimates):
         return np.concatenate([fit.params, fit.bse])
@@ -66,8 +66,8 @@ def answer(model, data):
 
 
 @cache
-def wanted(name):
-    return answer(*clean(name))
+def clean_estimates(name):
+    return estimates(*clean(name))
 
 
 def flags(data):
@@ -97,7 +97,7 @@ FORMS = {
 def test_the_form_of_a_table_changes_nothing(name, form):
     model, data = clean(name)
     table = FORMS[form](data, [key for key in ROLES[name][:2] if key])
-    np.testing.assert_array_equal(answer(model, table), wanted(name))
+    np.testing.assert_array_equal(estimates(model, table), clean_estimates(name))
 
 
 @pytest.mark.parametrize("column", ["a b.c", "unit.price"])
@@ -115,7 +115,9 @@ def test_a_column_may_have_spaces_and_dots(name, column):
 
     fields = {k: v for k, v in vars(model).items() if type(v) in (str, tuple) and old in v}
     model = replace(model, **{field: renamed(field, value) for field, value in fields.items()})
-    np.testing.assert_array_equal(answer(model, data.rename(columns={old: column})), wanted(name))
+    np.testing.assert_array_equal(
+        estimates(model, data.rename(columns={old: column})), clean_estimates(name)
+    )
 
 
 TIMES = {
@@ -133,8 +135,8 @@ TIMES = {
 @pytest.mark.parametrize("name", ["tobit", "changepoint", "error_correction", "linear_rule"])
 def test_the_kind_of_time_changes_nothing(name, kind):
     (model, data), time = clean(name), ROLES[name][1]
-    found = answer(model, data.assign(**{time: TIMES[kind](data[time])}))
-    np.testing.assert_array_equal(found, wanted(name))
+    found = estimates(model, data.assign(**{time: TIMES[kind](data[time])}))
+    np.testing.assert_array_equal(found, clean_estimates(name))
 
 
 @pytest.mark.parametrize(
@@ -190,7 +192,7 @@ def test_a_label_spelt_two_ways_is_named(name):
         fitted(model, data.assign(**{key: labels}))
 
 
-def test_so_is_a_category_and_case_alone_only_warns():
+def test_a_category_spelt_two_ways_is_refused_but_case_alone_only_warns():
     model, data = fitting.tobit("log(spend) ~ kind"), clean("tobit")[1]
     with pytest.raises(mb.DataError, match="normalize"):
         fitted(model, data.assign(kind=np.where(data.week > 6, "Caf\u00e9", "Cafe\u0301")))
@@ -272,7 +274,7 @@ def test_an_alternative_whose_times_match_no_others_is_warned_of(name):
         fitted(model, data.assign(week=2 * data.week + (data[key] == "n01")))
 
 
-ODD = r"<b>$\frac{$ & _"
+MARKUP = r"<b>$\frac{$ & _"
 PLOTS = {
     "tobit": lambda fit, data: [
         fit.plot_forest(),
@@ -287,17 +289,17 @@ PLOTS = {
 @pytest.mark.parametrize("name", PLOTS)
 def test_labels_stay_plain_text_in_plots(name):
     (model, data), key = clean(name), ROLES[name][0]
-    data = data.assign(**{key: ODD + data[key]})
+    data = data.assign(**{key: MARKUP + data[key]})
     for axes in PLOTS[name](fitted(model, data), data):
         figure = np.ravel(axes)[0].figure
         figure.savefig(io.BytesIO(), dpi=20)  # which would fail to parse it as mathematics
-        assert any(ODD in text.get_text() for text in figure.findobj(pyplot.Text))
+        assert any(MARKUP in text.get_text() for text in figure.findobj(pyplot.Text))
     pyplot.close("all")
 
 
 def test_labels_stay_plain_text_in_html():
     model, data = clean("linear_rule")
-    fit = fitted(replace(model, formula="price ~ brand"), data.assign(brand=ODD + data.brand))
+    fit = fitted(replace(model, formula="price ~ brand"), data.assign(brand=MARKUP + data.brand))
     html = fit.summary()._repr_html_()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html

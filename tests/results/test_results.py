@@ -1,3 +1,5 @@
+"""A fit's summary, convergence warnings and plots."""
+
 import pickle
 import warnings
 

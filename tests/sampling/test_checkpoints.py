@@ -1,3 +1,5 @@
+"""Checkpoints: resuming after kills and damage, locks, signals, memory and stopping rules."""
+
 import itertools
 import os
 import signal
@@ -17,8 +19,8 @@ from hypothesis import strategies as st
 
 import mktbayes as mb
 from mktbayes._utils.resources import memory_limit
-from mktbayes.sampling._journal import Journal
-from mktbayes.sampling._time_slices import LocalTurns
+from mktbayes.sampling._checkpoint.journal import Journal
+from mktbayes.sampling._time_slices import LocalTimeSlicer
 from support.fitting import quick, tobit
 from support.joint import variants
 from support.processes import child, needs_fork, small_disk
@@ -39,22 +41,27 @@ def wait_for(condition):
 
 
 @pytest.fixture
-def short_turns(monkeypatch):
-    take = LocalTurns.take
-    monkeypatch.setattr(LocalTurns, "take", lambda self, most: take(self, min(most, 3)))
+def short_time_slices(monkeypatch):
+    run_slice = LocalTimeSlicer.run_slice
+    monkeypatch.setattr(
+        LocalTimeSlicer, "run_slice", lambda self, sweeps: run_slice(self, min(sweeps, 3))
+    )
 
 
 def die_at(event, signum):
-    """Counts turns, and the steps of each save. A write is left half done."""
+    """Send this process `signum` at the event with this number.
+
+    Events are time slices and the steps of each save. SIGKILL also leaves a write half done.
+    """
     events = itertools.count()
 
-    def arm(owner, name, wreck=lambda *arguments: None):
+    def instrument(owner, name, corrupt=lambda *arguments: None):
         call = getattr(owner, name)
 
         def counted(*arguments):
             if next(events) == event:
                 if signum == signal.SIGKILL:
-                    wreck(*arguments)
+                    corrupt(*arguments)
                 os.kill(os.getpid(), signum)
             return call(*arguments)
 
@@ -64,19 +71,19 @@ def die_at(event, signum):
         with journal.draws_path.open("ab") as file:
             file.write(b"half")
 
-    arm(LocalTurns, "take")
-    arm(Journal, "_append", half_a_draw)
-    arm(os, "replace", lambda partial, _: os.truncate(partial, 50))
-    arm(os, "fsync")
+    instrument(LocalTimeSlicer, "run_slice")
+    instrument(Journal, "_append_draws", half_a_draw)
+    instrument(os, "replace", lambda partial, _: os.truncate(partial, 50))
+    instrument(os, "fsync")
 
 
 @needs_fork
 @pytest.mark.filterwarnings("error::mktbayes.StorageWarning")
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_twenty_kills_change_no_draw(name, tmp_path, short_turns):
+def test_twenty_kills_change_no_draw(name, tmp_path, short_time_slices):
     model, data = case(name)
     options = {"tune": 15, "draws": 100, "thin": 2, "unit_draws": 7}
-    whole = quick(model, data, cores=1, **options)
+    unbroken = quick(model, data, cores=1, **options)
     prepared = model._prepare(model._read(data, "raise"))  # once, to keep this test quick
     options |= {"checkpoint": tmp_path, "checkpoint_every": 1e-9, "cores": 2}
     rng, reached = np.random.default_rng(0), []
@@ -84,7 +91,7 @@ def test_twenty_kills_change_no_draw(name, tmp_path, short_turns):
 
         def work(event=rng.integers(25), signum=signum):  # noqa: B008
             type(model)._prepare = lambda self, table: prepared
-            mb.sampling._run.TURN_SECONDS = 0.002
+            mb.sampling._run.SLICE_SECONDS = 0.002
             die_at(event, signum)
             quick(model, data, **options | {"draws": 10_000})
 
@@ -94,26 +101,26 @@ def test_twenty_kills_change_no_draw(name, tmp_path, short_turns):
         reached.append(saved_sweeps(tmp_path))
     assert reached[0] < 15 < reached[-1]
     draws = max(100, max(saved_sweeps(tmp_path, chain) for chain in (0, 1)) // 2)
-    whole = (
-        whole if draws == 100 else quick(model, data, tune=15, draws=draws, thin=2, unit_draws=7)
+    unbroken = (
+        unbroken if draws == 100 else quick(model, data, tune=15, draws=draws, thin=2, unit_draws=7)
     )
-    assert_same_fit(quick(model, data, **options | {"draws": draws}), whole)
+    assert_same_fit(quick(model, data, **options | {"draws": draws}), unbroken)
 
 
 @settings(max_examples=5)
-@given(lengths=st.lists(st.integers(1, 60), min_size=2, max_size=4), most=st.integers(0, 9))
-def test_an_extended_run_is_the_unbroken_one(lengths, most, monkeypatch):
+@given(lengths=st.lists(st.integers(1, 60), min_size=2, max_size=4), unit_draws=st.integers(0, 9))
+def test_an_extended_run_is_the_unbroken_one(lengths, unit_draws, monkeypatch):
     monkeypatch.setattr("mktbayes.sampling._chain.BUFFER_VALUES", 200)
     with tempfile.TemporaryDirectory() as folder:
         for draws in sorted(lengths):
-            fit = quick(*case("tobit"), draws=draws, unit_draws=most, checkpoint=folder)
-    assert_same_fit(fit, quick(*case("tobit"), draws=draws, unit_draws=most))
+            fit = quick(*case("tobit"), draws=draws, unit_draws=unit_draws, checkpoint=folder)
+    assert_same_fit(fit, quick(*case("tobit"), draws=draws, unit_draws=unit_draws))
 
 
 def test_the_same_call_samples_nothing_more_and_keeps_a_drawn_seed(tmp_path, monkeypatch):
     model, data = case("tobit")
     first = quick(model, data, seed=None, checkpoint=tmp_path)
-    monkeypatch.setattr(LocalTurns, "take", None)
+    monkeypatch.setattr(LocalTimeSlicer, "run_slice", None)
     other_form = pl.from_pandas(data.sample(frac=1, random_state=0).astype({"visit": bool}))
     assert_same_fit(quick(model, other_form, seed=None, checkpoint=tmp_path), first)
     with pytest.raises(mb.StorageError, match="has 20 draws already"):
@@ -121,24 +128,24 @@ def test_the_same_call_samples_nothing_more_and_keeps_a_drawn_seed(tmp_path, mon
 
 
 def test_chains_can_be_added_and_progress_counts_what_was_resumed(tmp_path):
-    seen = []
+    reports = []
     quick(*case("tobit"), chains=[1], checkpoint=tmp_path)
-    fit = quick(*case("tobit"), chains=3, checkpoint=tmp_path, progress=seen.append)
+    fit = quick(*case("tobit"), chains=3, checkpoint=tmp_path, progress=reports.append)
     assert_same_fit(fit, quick(*case("tobit"), chains=3))
-    assert (seen[-1].resumed, seen[-1].done) == (30, 90)
+    assert (reports[-1].resumed, reports[-1].done) == (30, 90)
 
 
-def cut(path):
+def truncate_end(path):
     os.truncate(path, path.stat().st_size - 9)
 
 
-def flip(path):
+def flip_a_bit(path):
     content = bytearray(path.read_bytes())
     content[-70] ^= 1
     path.write_bytes(content)
 
 
-@pytest.mark.parametrize("damage", [cut, flip])
+@pytest.mark.parametrize("damage", [truncate_end, flip_a_bit])
 @pytest.mark.parametrize("file", ["state-*50.bin", "draws.bin", "units.bin"])
 @pytest.mark.parametrize("name", variants(SAMPLERS, "tobit"))
 def test_damage_to_the_last_save_falls_back_to_the_one_before(name, tmp_path, file, damage):
@@ -146,10 +153,10 @@ def test_damage_to_the_last_save_falls_back_to_the_one_before(name, tmp_path, fi
         pytest.skip("it has no units")
     options = {"chains": 1, "checkpoint": tmp_path, "checkpoint_every": 1000}
     quick(*case(name), **options)
-    whole = quick(*case(name), draws=40, **options)
+    unbroken = quick(*case(name), draws=40, **options)
     damage(next(tmp_path.glob(f"chain-0/{file}")))
     with pytest.warns(mb.StorageWarning, match=f"{file[:5]}.* at sweep 30"):
-        assert_same_fit(quick(*case(name), draws=40, **options), whole)
+        assert_same_fit(quick(*case(name), draws=40, **options), unbroken)
 
 
 @pytest.mark.parametrize("files", ["chain-1/state-*", "chain-1/draws.bin"])
@@ -165,7 +172,7 @@ def test_damage_beyond_repair_is_refused_by_name_and_left_alone(tmp_path, files)
 
 def test_a_damaged_identity_is_restored_with_its_seed(tmp_path):
     first = quick(*case("tobit"), seed=None, checkpoint=tmp_path)
-    flip(tmp_path / "run.txt")
+    flip_a_bit(tmp_path / "run.txt")
     with pytest.warns(mb.StorageWarning, match=r"run\.txt was missing or corrupted"):
         assert_same_fit(quick(*case("tobit"), seed=None, checkpoint=tmp_path), first)
 
@@ -183,11 +190,11 @@ def test_a_state_from_another_run_is_refused(tmp_path):
 def test_a_full_disk_keeps_what_was_saved(name, tmp_path):
     options = {"checkpoint": tmp_path, "unit_draws": 2, "chains": 1}
     quick(*case(name), **options)
-    room = max(path.stat().st_size for path in tmp_path.rglob("*.bin")) + 100
-    with pytest.raises(mb.StorageError, match=r"disk is full.*intact"), small_disk(room):
+    size_limit = max(path.stat().st_size for path in tmp_path.rglob("*.bin")) + 100
+    with pytest.raises(mb.StorageError, match=r"disk is full.*intact"), small_disk(size_limit):
         quick(*case(name), draws=300, **options)
-    whole = quick(*case(name), draws=300, unit_draws=2, chains=1)
-    assert_same_fit(quick(*case(name), draws=300, **options), whole)
+    unbroken = quick(*case(name), draws=300, unit_draws=2, chains=1)
+    assert_same_fit(quick(*case(name), draws=300, **options), unbroken)
 
 
 @pytest.mark.parametrize(
@@ -265,10 +272,10 @@ def test_a_signal_saves_first_and_then_has_its_usual_effect(tmp_path, signum):
 
 
 def test_a_users_handler_is_called_after_the_save_and_put_back(tmp_path):
-    seen = []
+    saved_at_call = []
 
     def handler(*_):
-        seen.append(saved_sweeps(tmp_path))
+        saved_at_call.append(saved_sweeps(tmp_path))
 
     before = signal.signal(signal.SIGTERM, handler)
     try:
@@ -280,7 +287,7 @@ def test_a_users_handler_is_called_after_the_save_and_put_back(tmp_path):
         assert signal.getsignal(signal.SIGTERM) is handler
     finally:
         signal.signal(signal.SIGTERM, before)
-    assert seen == [10 + fit.posterior.sizes["draw"]]
+    assert saved_at_call == [10 + fit.posterior.sizes["draw"]]
 
 
 def test_two_fits_run_at_once_off_the_main_thread(tmp_path):

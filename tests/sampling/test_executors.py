@@ -1,3 +1,5 @@
+"""Chains on executors give the same draws, also when workers fail."""
+
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor
@@ -19,13 +21,15 @@ RUN = {"draws": 60, "thin": 2, "unit_draws": 7}
 
 
 @pytest.fixture
-def short_turns(monkeypatch):
-    take = _remote.RemoteTurns.take
-    monkeypatch.setattr(_remote.RemoteTurns, "take", lambda self, most: take(self, min(most, 13)))
+def short_time_slices(monkeypatch):
+    run_slice = _remote.RemoteTimeSlicer.run_slice
+    monkeypatch.setattr(
+        _remote.RemoteTimeSlicer, "run_slice", lambda self, sweeps: run_slice(self, min(sweeps, 13))
+    )
 
 
-class Inline:
-    """The least that an executor can be. The calls numbered in `failing` lose their worker."""
+class InlineExecutor:
+    """A minimal executor, in this process. The calls numbered in `failing` lose their worker."""
 
     def __init__(self, failing=()):
         self.failing, self.tasks = failing, []
@@ -36,29 +40,33 @@ class Inline:
 
         def result():
             if lost:
-                _remote._kept.clear()
+                _remote._cached_samplers.clear()
                 raise ConnectionError("lost")
             return function(task)
 
         return SimpleNamespace(result=result)
 
 
-def test_lost_turns_are_retried_and_large_data_go_only_where_they_lack(short_turns, monkeypatch):
-    monkeypatch.setattr(_remote, "SMALL", 0)
-    executor, seen = Inline({3, 4, 9}), []
-    fit = quick(*case("tobit"), chains=1, executor=executor, progress=seen.append, **RUN)
+def test_lost_time_slices_are_retried_and_large_data_are_sent_only_when_needed(
+    short_time_slices, monkeypatch
+):
+    monkeypatch.setattr(_remote, "ALWAYS_SEND_BYTES", 0)
+    executor, reports = InlineExecutor({3, 4, 9}), []
+    fit = quick(*case("tobit"), chains=1, executor=executor, progress=reports.append, **RUN)
     assert_same_fit(fit, quick(*case("tobit"), chains=1, **RUN))
     assert sum(task.sampler is not None for task in executor.tasks) == 3
-    assert seen[-1].sweeps == {0: 130}
+    assert reports[-1].sweeps == {0: 130}
 
 
-def test_an_executor_that_keeps_failing_is_named_and_the_checkpoint_saved(short_turns, tmp_path):
+def test_an_executor_that_keeps_failing_is_named_and_the_checkpoint_saved(
+    short_time_slices, tmp_path
+):
     options = {"chains": 1, "checkpoint": tmp_path, **RUN}
     with pytest.raises(mb.ExecutorError, match=r"after sweep 39: ConnectionError"):
-        quick(*case("tobit"), executor=Inline(range(4, 99)), **options)
-    seen = []
-    fit = quick(*case("tobit"), progress=seen.append, **options)
-    assert seen[0].resumed == 39
+        quick(*case("tobit"), executor=InlineExecutor(range(4, 99)), **options)
+    reports = []
+    fit = quick(*case("tobit"), progress=reports.append, **options)
+    assert reports[0].resumed == 39
     assert_same_fit(fit, quick(*case("tobit"), chains=1, **RUN))
 
 
@@ -70,10 +78,10 @@ def test_a_bad_number_on_a_worker_is_raised_here(monkeypatch):
 
     monkeypatch.setattr(TobitSampler, "start", poisoned)
     with pytest.raises(mb.SamplingError, match="sweep 1,"):
-        quick(*case("tobit"), executor=Inline())
+        quick(*case("tobit"), executor=InlineExecutor())
 
 
-def test_a_process_pool_gives_the_same_draws(short_turns):
+def test_a_process_pool_gives_the_same_draws(short_time_slices):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for name in SAMPLERS:
             assert_same_fit(quick(*case(name), executor=pool, **RUN), quick(*case(name), **RUN))
@@ -102,18 +110,18 @@ def test_a_dask_cluster_gives_the_same_draws_though_a_worker_is_killed(
     layout = {"n_workers": 2, "threads_per_worker": 1, "local_directory": tmp_path}
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
     loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    take = _remote.RemoteTurns.take
+    run_slice = _remote.RemoteTimeSlicer.run_slice
     with LocalCluster(**layout, **loopback) as cluster, Client(cluster) as client:
         for name in names:
             client.wait_for_workers(2)
             victims = list(client.run(os.getpid).values())[:1]
 
-            def turn(self, most, victims=victims):
+            def kill_then_run(self, sweeps, victims=victims):
                 if self.chain.number == 0 and self.chain.record.sweeps > 30 and victims:
                     os.kill(victims.pop(), signal.SIGKILL)
-                take(self, min(most, 13))
+                run_slice(self, min(sweeps, 13))
 
-            monkeypatch.setattr(_remote.RemoteTurns, "take", turn)
+            monkeypatch.setattr(_remote.RemoteTimeSlicer, "run_slice", kill_then_run)
             fit = quick(*case(name), executor=client, checkpoint=tmp_path / name, **RUN)
             assert not victims
             assert_same_fit(fit, quick(*case(name), cores=1, **RUN))

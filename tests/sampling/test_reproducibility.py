@@ -1,3 +1,5 @@
+"""A seed fixes the draws, whatever the cores, threads, forks, restarts and other chains."""
+
 import multiprocessing
 import os
 import pickle
@@ -74,19 +76,19 @@ def test_thinning_and_warm_up_pick_from_one_sequence_of_sweeps(panel):
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=6))
-def test_a_chain_goes_on_from_copies_of_its_arrays(panel, turns):
+def test_a_chain_goes_on_from_copies_of_its_arrays(panel, slice_sweeps):
     sampler = bind(tobit(), panel)
     settings = check_settings(draws=30, tune=3, thin=2, chains=1, seed=1, unit_draws=4)
-    whole, broken = Chain(sampler, settings, 0), Chain(sampler, settings, 0)
-    whole.advance(whole.open(1), sum(turns))
-    for sweeps in turns:
-        broken.state = {name: np.array(values) for name, values in broken.state.items()}
-        broken.record = pickle.loads(pickle.dumps(broken.record))
-        broken.advance(broken.open(1), sweeps)
-    np.testing.assert_equal(broken.state, whole.state)
-    kept = whole.record.draws
-    np.testing.assert_array_equal(broken.draws[:kept], whole.draws[:kept])
-    np.testing.assert_array_equal(broken.record.unit_squares, whole.record.unit_squares)
+    unbroken, restarted = Chain(sampler, settings, 0), Chain(sampler, settings, 0)
+    unbroken.advance(unbroken.open(1), sum(slice_sweeps))
+    for sweeps in slice_sweeps:
+        restarted.state = {name: np.array(values) for name, values in restarted.state.items()}
+        restarted.record = pickle.loads(pickle.dumps(restarted.record))
+        restarted.advance(restarted.open(1), sweeps)
+    np.testing.assert_equal(restarted.state, unbroken.state)
+    kept = unbroken.record.draws
+    np.testing.assert_array_equal(restarted.draws[:kept], unbroken.draws[:kept])
+    np.testing.assert_array_equal(restarted.record.unit_squares, unbroken.record.unit_squares)
 
 
 def test_chains_start_further_apart_than_the_posterior_is_wide(large):
@@ -113,7 +115,7 @@ def test_two_fits_at_once_agree_and_put_blas_back(panel, monkeypatch):
     assert limits() == before
 
 
-def test_blas_is_held_until_the_last_fit_ends_on_whichever_thread():
+def test_blas_is_limited_until_the_last_fit_ends_on_whichever_thread():
     def limits():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 

@@ -1,3 +1,5 @@
+"""Running chains: kept unit draws, interrupts, bad numbers, progress and keywords."""
+
 import io
 import signal
 import subprocess
@@ -19,12 +21,14 @@ ENDLESS = 1_000_000
 
 
 @settings(max_examples=12)
-@given(draws=st.integers(1, 70), most=st.integers(0, 20))
-def test_unit_draws_are_every_power_of_two_th_draw_that_fits(panel, draws, most):
+@given(draws=st.integers(1, 70), capacity=st.integers(0, 20))
+def test_unit_draws_are_every_power_of_two_th_draw_that_fits(panel, draws, capacity):
     every = quick(tobit(), panel, draws=draws, chains=1, unit_draws=draws).units
-    kept = quick(tobit(), panel, draws=draws, chains=1, unit_draws=most).units
-    stride = next((2**k for k in range(8) if len(range(0, draws, 2**k)) <= most), None)
-    xr.testing.assert_equal(kept, every.isel(draw=slice(None, None, stride) if most else slice(0)))
+    kept = quick(tobit(), panel, draws=draws, chains=1, unit_draws=capacity).units
+    stride = next((2**k for k in range(8) if len(range(0, draws, 2**k)) <= capacity), None)
+    xr.testing.assert_equal(
+        kept, every.isel(draw=slice(None, None, stride) if capacity else slice(0))
+    )
 
 
 @pytest.mark.parametrize("identification", ["unit_diagonal", "rescale"])
@@ -145,11 +149,13 @@ def test_the_draws_before_a_bad_number_come_with_the_error(panel, monkeypatch, n
 
 
 def test_a_callback_sees_the_run_to_its_end_on_the_calling_thread(panel):
-    seen = []
-    quick(tobit(), panel, thin=2, progress=lambda p: seen.append((p, threading.current_thread())))
-    assert seen[-1][0].sweeps == {0: 50, 1: 50}
-    assert seen[-1][0].done == seen[-1][0].total == 100
-    assert {thread for _, thread in seen} == {threading.current_thread()}
+    reports = []
+    quick(
+        tobit(), panel, thin=2, progress=lambda p: reports.append((p, threading.current_thread()))
+    )
+    assert reports[-1][0].sweeps == {0: 50, 1: 50}
+    assert reports[-1][0].done == reports[-1][0].total == 100
+    assert {thread for _, thread in reports} == {threading.current_thread()}
 
 
 def test_a_failing_callback_stops_the_chains(panel):

@@ -1,4 +1,4 @@
-"""Fits in forked children, to be killed."""
+"""Forked child processes that tests can kill, and a simulated full disk."""
 
 import multiprocessing
 import sys
@@ -12,6 +12,7 @@ needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks, and send
 
 @contextmanager
 def child(work):
+    """Run `work` in a forked process, which is killed on exit."""
     process = multiprocessing.get_context("fork").Process(target=work)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of forking beside threads
@@ -25,7 +26,7 @@ def child(work):
 
 @contextmanager
 def small_disk(size):
-    """No file can grow past `size`. Python ignores the signal, so that writes fail."""
+    """Let no file grow past `size` bytes. Python ignores SIGXFSZ, so such a write just fails."""
     import resource
 
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

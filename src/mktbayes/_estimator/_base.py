@@ -1,4 +1,4 @@
-"""`fit`, written once for every model that is sampled."""
+"""The base class of the sampled models, and the `fit` that they share."""
 
 import math
 import os
@@ -9,7 +9,7 @@ from copy import copy
 from typing import Any, Generic, TypeVar
 
 from mktbayes._estimator._collect import Labeller, collect
-from mktbayes._io.description import describe
+from mktbayes._io.description import describe, stored_name
 from mktbayes._io.files import as_path
 from mktbayes._utils.arguments import check_between, check_choice
 from mktbayes._utils.errors import (
@@ -43,32 +43,40 @@ FitType = TypeVar("FitType", bound=Fit)
 
 
 class Estimator(ABC, Generic[FitType]):
+    """A model that is fitted by MCMC.
+
+    A family subclasses this as a frozen dataclass of its arguments, and supplies four hooks, which
+    `fit` calls in this order: `_read`, `_prepare`, `_make_fit` and `_review`. Chains, checkpoints,
+    executors and convergence checks come with them.
+    """
+
     missing: Missing
     priors: Any
 
-    def _check_options(self, kind: type) -> None:
-        """Of `missing`, and of `priors`, which are of this `kind` or None for its defaults."""
+    def _check_options(self, priors_class: type) -> None:
+        """Check `missing` and `priors`, and replace None by the default priors."""
         check_choice("missing", self.missing, "raise", "drop")
         if self.priors is None:
-            object.__setattr__(self, "priors", kind())
-        if not isinstance(self.priors, kind):
-            name = describe(kind())["class"]
+            object.__setattr__(self, "priors", priors_class())
+        if not isinstance(self.priors, priors_class):
+            name = stored_name(priors_class)
             raise TypeError(f"priors must be a mktbayes.{name}, not {self.priors!r}")
 
     @abstractmethod
-    def _read(self, data: Any, missing: Missing) -> Table: ...
+    def _read(self, data: Any, missing: Missing) -> Table:
+        """Take the columns that the model needs from the user's table."""
 
     @abstractmethod
     def _prepare(self, table: Table) -> tuple[Sampler, Labeller]:
-        """Check the data, and bind the model to them."""
+        """Check the data, and build the sampler and the labeller of its draws."""
 
     def _bind(self, table: Table) -> Labeller:
-        """The labeller alone, for a stored fit. A family can spare the rest."""
+        """The labeller alone, for `load`. A family may override this to skip the sampler."""
         return self._prepare(table)[1]
 
     @abstractmethod
-    def _make_fit(self, labeller: Any, draws: Draws, **facts: Any) -> FitType:
-        """From `_prepare`'s labeller and `Fit`'s own arguments."""
+    def _make_fit(self, labeller: Any, draws: Draws, **run_info: Any) -> FitType:
+        """Build the family's result, from `_prepare`'s labeller and `Fit`'s keywords."""
 
     @abstractmethod
     def _review(self, fit: FitType) -> None:
@@ -131,9 +139,14 @@ class Estimator(ABC, Generic[FitType]):
             would take over 1% of the time.
         executor
             Runs the chains elsewhere: a Dask `Client`, a process pool, or anything with
-            `submit(fn, *args).result()`. A turn that fails is tried again.
+            `submit(fn, *args).result()`. Work that fails on a worker is tried again.
         stop
             A `Stop`, to end at a target or at a time limit.
+
+        Returns
+        -------
+        Fit
+            The posterior draws, in the model's own subclass of `Fit`.
 
         Raises
         ------
@@ -156,20 +169,27 @@ class Estimator(ABC, Generic[FitType]):
         with one_blas_thread():
             table = self._read(data, missing)
             sampler, labeller = self._prepare(table)
-            facts = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
+            run_info = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
             check_memory(sampler, settings)
-            saved = None
+            opened_checkpoint = None
             if folder:
-                subject, seeded = self._subject_of(table), seed is not None
-                saved, settings = claim(folder, subject, settings, seeded, checkpoint_every)
+                opened_checkpoint, settings = claim(
+                    folder, self._subject_of(table), settings, seed is not None, checkpoint_every
+                )
 
-            def enough(draws: Floats) -> bool:
+            def target_met(draws: Floats) -> bool:
                 return meets(labeller.label_population(draws), rule.ess, rule.r_hat)
 
-            deadline, target = began + (rule.seconds or math.inf), rule.ess or rule.r_hat
-            with deferred_interrupts() as heard:
+            # Ctrl-C is deferred through the labelling too, so that it cannot lose the draws.
+            with deferred_interrupts() as interrupts:
                 plan = Plan(
-                    cores, progress, saved, executor, deadline, enough if target else None, heard
+                    cores=cores,
+                    progress=progress,
+                    checkpoint=opened_checkpoint,
+                    executor=executor,
+                    deadline=began + (rule.seconds or math.inf),
+                    target_met=target_met if rule.ess or rule.r_hat else None,
+                    interrupts=interrupts,
                 )
                 run = run_chains(sampler, settings, plan)
                 if run.stopped_by and not run.chains:
@@ -181,19 +201,20 @@ class Estimator(ABC, Generic[FitType]):
                     missing=missing,
                     seed=settings.seed,
                     interrupted=run.stopped_by is not None,
-                    **facts,
+                    **run_info,
                 )
-        self._conclude(fit, run, rule, bool(heard))
+        self._raise_or_warn(fit, run, rule, bool(interrupts))
         return fit
 
-    def _conclude(self, fit: FitType, run: Run, rule: Stop, hurried: bool) -> None:
+    def _raise_or_warn(self, fit: FitType, run: Run, rule: Stop, interrupted: bool) -> None:
+        """Raise a chain's error with the partial fit, or check the fit, or warn of an interrupt."""
         settings, sizes = run.settings, fit.posterior.sizes
         if isinstance(run.stopped_by, SamplingError):
             run.stopped_by.fit = fit
             raise run.stopped_by
         if (
             fit.interrupted
-            or hurried
+            or interrupted
             or not self._check(fit, rule if sizes["draw"] == settings.draws else None)
         ):
             cause = (
@@ -207,10 +228,11 @@ class Estimator(ABC, Generic[FitType]):
             )
 
     def _subject_of(self, table: Table) -> dict[str, Any]:
-        """What two runs must share, besides their settings, to be one."""
+        """The model and the data's fingerprint, by which checkpoints and `merge` compare runs."""
         return {"model": describe(self), "data": fingerprint(table.frame(), table.labels_only)}
 
     def _warn_if_unlisted(self) -> None:
+        """Warn if `load` would refuse one of the formulas, by parsing them again as it would."""
         try:
             with untrusted_formulas():
                 model: Any = copy(self)
@@ -219,6 +241,7 @@ class Estimator(ABC, Generic[FitType]):
             warn(f"The fit is saved, but load will refuse it by default. {error}", StorageWarning)
 
     def _check(self, fit: FitType, rule: Stop | None = None) -> bool:
+        """Warn of poor convergence and of the family's findings. False if Ctrl-C cut it short."""
         try:
             if rule and (rule.ess or rule.r_hat) and not meets(fit.posterior, rule.ess, rule.r_hat):
                 warn(f"{rule} was not met within draws=. Raise that, or thin=.", ConvergenceWarning)

@@ -1,4 +1,4 @@
-"""From a run's flat arrays to labelled draws."""
+"""Turning a run's flat arrays into labelled draws, in the user's units."""
 
 from typing import Protocol
 
@@ -20,21 +20,22 @@ class Labeller(Protocol):
         """Unit values in the user's units are centre + spread * the sampler's."""
 
     def label_population(self, draws: Floats) -> xr.Dataset:
-        """From chain x draw x value."""
+        """Label and rescale the sampler's population draws (chain x draw x value)."""
 
     def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
-        """From values in the user's units, whose leading axes are `dims`."""
+        """Label unit values that are already in the user's units. Leading axes are `dims`."""
 
 
 def collect(run: Run, labeller: Labeller) -> Draws:
-    chains, length = run.chains, run.draws.shape[1]
+    """Label a run's draws. The chains' own copies are deleted on the way, to save memory."""
+    chains, n_draws = run.chains, run.draws.shape[1]
     records = [chain.record for chain in chains]
     numbers = [chain.number for chain in chains]
     counts = np.array([record.draws for record in records])
     for chain in chains:
         del chain.draws
     posterior = labeller.label_population(run.draws)
-    posterior = posterior.assign_coords(chain=numbers, draw=np.arange(length)).assign_attrs(
+    posterior = posterior.assign_coords(chain=numbers, draw=np.arange(n_draws)).assign_attrs(
         inference_library="mktbayes",
         inference_library_version=__version__,
         tune=run.settings.tune,
@@ -42,20 +43,23 @@ def collect(run: Run, labeller: Labeller) -> Draws:
     )
 
     centre, spread = labeller.unit_scaling
-    shared = np.arange(length)
+    # After an early stop, chains may have kept the units' parameters at different draws.
+    common_draws = np.arange(n_draws)
     for record in records:
-        shared = np.intersect1d(shared, record.unit_draw_numbers)
-    units = np.empty((len(records), len(shared), len(centre)))
+        common_draws = np.intersect1d(common_draws, record.unit_draw_numbers)
+    units = np.empty((len(records), len(common_draws), len(centre)))
     for target, record in zip(units, records, strict=True):
-        for row, stored in enumerate(np.searchsorted(record.unit_draw_numbers, shared)):
+        for row, stored in enumerate(np.searchsorted(record.unit_draw_numbers, common_draws)):
             target[row] = centre + spread * record.unit_draws[stored]
-        del record.unit_draws  # so that they are held twice for one chain at most
+        del record.unit_draws  # so that only one chain's are ever in memory twice
     means = centre + spread * np.stack([record.unit_mean for record in records])
     variances = spread**2 * np.stack([record.unit_squares / record.draws for record in records])
     by_chain = {"chain": numbers, "draws": ("chain", counts)}
     return Draws(
         posterior,
-        labeller.label_units(units, ("chain", "draw")).assign_coords(chain=numbers, draw=shared),
+        labeller.label_units(units, ("chain", "draw")).assign_coords(
+            chain=numbers, draw=common_draws
+        ),
         labeller.label_units(means, ("chain",)).assign_coords(by_chain),
         labeller.label_units(variances, ("chain",)).assign_coords(by_chain),
     )

@@ -9,12 +9,17 @@ from typing import Any
 import numpy as np
 
 
+def stored_name(kind: type) -> str:
+    """The name that files use for one of the package's classes, such as "tobit.Priors"."""
+    return f"{kind.__module__.split('.')[1]}.{kind.__name__}"
+
+
 def describe(value: Any) -> Any:
-    """Fit for JSON. A class is named as in "tobit.Priors"; a user's subclass, by its parent."""
+    """A model, a prior or a field as JSON data. A user's subclass is described as its parent."""
     if is_dataclass(value):
-        own = next(kind for kind in getmro(type(value)) if kind.__module__.startswith("mktbayes."))
-        entries = {entry.name: describe(getattr(value, entry.name)) for entry in fields(own)}
-        return {"class": f"{own.__module__.split('.')[1]}.{own.__name__}", **entries}
+        base = next(kind for kind in getmro(type(value)) if kind.__module__.startswith("mktbayes."))
+        entries = {entry.name: describe(getattr(value, entry.name)) for entry in fields(base)}
+        return {"class": stored_name(base), **entries}
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
     if isinstance(value, np.generic):
@@ -22,36 +27,45 @@ def describe(value: Any) -> Any:
     return value if isinstance(value, int) or not isinstance(value, numbers.Real) else float(value)
 
 
-def differences(there: Mapping[str, Any], here: Mapping[str, Any]) -> list[str]:
-    """Between two runs' identities, each with a "model", "data" and "settings"."""
+def differences(found: Mapping[str, Any], expected: Mapping[str, Any]) -> list[str]:
+    """Phrases that say how two runs differ, such as "seed is 1, not 2".
+
+    Each run is a mapping with a "model", "data" and "settings". The model's `missing` is ignored.
+    """
     model, other = (
-        {k: v for k, v in run["model"].items() if k != "missing"} for run in (there, here)
+        {k: v for k, v in run["model"].items() if k != "missing"} for run in (found, expected)
     )
-    found = [*_entries(model, other, ""), *_entries(there["settings"], here["settings"], "")]
+    phrases = list(_field_differences(model, other, ""))
+    phrases += _field_differences(found["settings"], expected["settings"], "")
     if model["class"] == other["class"]:
-        found += _data(there["data"], here["data"])
-    return found
+        phrases += _data_differences(found["data"], expected["data"])
+    return phrases
 
 
-def _entries(there: Mapping[str, Any], here: Mapping[str, Any], prefix: str) -> Iterator[str]:
-    if there.get("class") != here.get("class"):
-        yield f"{prefix[:-1] or 'the model'} is {there['class']}, not {here['class']}"
+def _field_differences(
+    found: Mapping[str, Any], expected: Mapping[str, Any], prefix: str
+) -> Iterator[str]:
+    if found.get("class") != expected.get("class"):
+        yield f"{prefix[:-1] or 'the model'} is {found['class']}, not {expected['class']}"
         return
-    for name in {**there, **here}:
-        one, other = there.get(name), here.get(name)
+    for name in {**found, **expected}:
+        one, other = found.get(name), expected.get(name)
         if isinstance(one, dict) and isinstance(other, dict):
-            yield from _entries(one, other, f"{prefix}{name}.")
+            yield from _field_differences(one, other, f"{prefix}{name}.")
         elif one != other:
             shown = [value["class"] if isinstance(value, dict) else value for value in (one, other)]
-            model = "the model's " * ("class" in there)
+            model = "the model's " * ("class" in found)
             yield f"{model}{prefix}{name} is {shown[0]!r}, not {shown[1]!r}"
 
 
-def _data(there: Mapping[str, Any], here: Mapping[str, Any]) -> list[str]:
-    if there["rows"] != here["rows"]:
-        return [f"the data have {there['rows']:,} rows, not {here['rows']:,}"]
-    columns = there["columns"]
-    if changed := [name for name, own in here["columns"].items() if columns.get(name, own) != own]:
+def _data_differences(found: Mapping[str, Any], expected: Mapping[str, Any]) -> list[str]:
+    if found["rows"] != expected["rows"]:
+        return [f"the data have {found['rows']:,} rows, not {expected['rows']:,}"]
+    columns = found["columns"]
+    changed = [
+        name for name, digest in expected["columns"].items() if columns.get(name, digest) != digest
+    ]
+    if changed:
         return [f"the data differ in {', '.join(map(repr, changed))}"]
-    same_columns = columns.keys() == here["columns"].keys()
-    return ["the data differ in which values share a row"] * (same_columns and there != here)
+    same_columns = columns.keys() == expected["columns"].keys()
+    return ["the data differ in which values share a row"] * (same_columns and found != expected)

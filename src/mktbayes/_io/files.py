@@ -1,4 +1,4 @@
-"""Writing a file so that a kill or a full disk leaves the old one, or the whole new one."""
+"""What saved fits and checkpoints share: atomic writes, and errors that name the file."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mktbayes._utils.errors import StorageError
 
-PARTIAL = ".partial"
+PARTIAL_SUFFIX = ".partial"
 
 
 def as_path(name: str, value: object) -> Path:
@@ -18,9 +18,17 @@ def as_path(name: str, value: object) -> Path:
     return Path(value).expanduser().absolute()
 
 
+def check_format_version(path: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise StorageError(
+            f"{path} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade mktbayes."
+        )
+
+
 @contextmanager
-def writing(path: Path, kept: str) -> Iterator[None]:
-    """Explains a failure. `kept` says what is safe."""
+def writing(path: Path, reassurance: str) -> Iterator[None]:
+    """Turn an OSError into a `StorageError`. `reassurance` tells the user what is not lost."""
     try:
         yield
     except StorageError:
@@ -28,15 +36,18 @@ def writing(path: Path, kept: str) -> Iterator[None]:
     except OSError as cause:
         full = cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         reason = "the disk is full, or a quota is used up" if full else cause.strerror or str(cause)
-        error = StorageError(f"Could not write {path}: {reason}. {kept}")
+        error = StorageError(f"Could not write {path}: {reason}. {reassurance}")
         error.errno = cause.errno
         raise error from cause
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives a name to write to, which then takes the place of `path`."""
-    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+    """Yield a temporary path to write to, then sync it and rename it to `path`.
+
+    A kill or a full disk therefore leaves either the old file or the complete new one.
+    """
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         yield partial
         with partial.open("r+b") as file:

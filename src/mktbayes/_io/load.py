@@ -8,6 +8,7 @@ import xarray as xr
 
 from mktbayes import changepoint, error_correction, priors, supply, tobit
 from mktbayes._estimator import Estimator
+from mktbayes._io.description import stored_name
 from mktbayes._io.files import as_path
 from mktbayes._utils.arguments import truth_value
 from mktbayes._utils.errors import StorageError, silenced
@@ -15,9 +16,9 @@ from mktbayes.panel import untrusted_formulas
 from mktbayes.results import Draws, read_fit
 from mktbayes.sampling import one_blas_thread
 
-# All that a file may name.
+# The only classes that a file may ask to have built.
 CLASSES: dict[str, Any] = {
-    f"{kind.__module__.split('.')[1]}.{kind.__name__}": kind
+    stored_name(kind): kind
     for kind in (
         *(tobit.MultivariateTobit, tobit.MultivariateProbit, tobit.Priors),
         *(changepoint.ChangepointSEM, changepoint.Priors),
@@ -42,28 +43,43 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     trusted
         Evaluate the formulas whatever they hold. Use it only for a file that you would run.
 
+    Returns
+    -------
+    Fit
+        The fit, of the same class as the one that was saved.
+
     Raises
     ------
     StorageError
         If the file is damaged, is from a later format, or has a formula that is not allowed.
+
+    Examples
+    --------
+    >>> import mktbayes as mb
+    >>> data, truth = mb.supply.simulate(seed=1)
+    >>> model = mb.MonopolyPricing(quantity="units", price="price", cost="cost")
+    >>> model.fit(data, draws=1500, thin=4, chains=2, seed=1, progress=False).save("fit.nc")
+    >>> mb.load("fit.nc")
+    <Fit of MonopolyPricing to 52 rows: chains=2, draws=1500, seed=1>
     """
     path = as_path("path", path)
-    facts, groups, data = read_fit(path)
+    metadata, groups, data = read_fit(path)
     with nullcontext() if truth_value("trusted", trusted) else untrusted_formulas():
         try:
-            model = _build(facts["model"])
+            model = _build(metadata["model"])
             if not isinstance(model, Estimator):
                 raise TypeError("it names no model")
-            run = facts["run"]
-            with silenced(), one_blas_thread():  # the data were reviewed when they were fitted
+            run = metadata["run"]
+            with silenced(), one_blas_thread():  # `fit` has already warned about these data
                 labeller = model._bind(model._read(data, run["missing"]))
-            draws = Draws(*(_rejoin(groups, name) for name in Draws._fields))
+            draws = Draws(*(_with_private_variables(groups, name) for name in Draws._fields))
             return model._make_fit(labeller, draws, data=data, **run)
         except (ValueError, TypeError, KeyError) as error:
             raise StorageError(f"Could not load {path}: {error}") from error
 
 
 def _build(description: Any) -> Any:
+    """Rebuild a model or a prior from what `describe` made of it."""
     if not isinstance(description, dict):
         return description
     if (name := description.get("class")) not in CLASSES:
@@ -71,6 +87,6 @@ def _build(description: Any) -> Any:
     return CLASSES[name](**{k: _build(v) for k, v in description.items() if k != "class"})
 
 
-def _rejoin(groups: dict[str, xr.Dataset], name: str) -> xr.Dataset:
+def _with_private_variables(groups: dict[str, xr.Dataset], name: str) -> xr.Dataset:
     private = groups.get(f"private_{name}", xr.Dataset())
     return groups[name].assign({key: private.variables[key] for key in private.data_vars})

@@ -1,4 +1,4 @@
-"""Checks on arguments, as opposed to data."""
+"""Checks on the arguments of public functions. `name` is the argument's name, for messages."""
 
 import importlib
 import math
@@ -19,6 +19,7 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 
 def check_between(name: str, value: object, low: float, high: float = math.inf) -> None:
+    """Raise unless `value` is a number strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not low < float(value) < high:
@@ -44,11 +45,12 @@ def check_prior(name: str, value: object, *kinds: type) -> None:
 
 
 def generator(seed: object, default: int | None = None) -> np.random.Generator:
+    """A random generator from a checked `seed`, or from `default` if that is None."""
     return np.random.default_rng(default if seed is None else whole_number("seed", seed, least=0))
 
 
 def check_columns(columns: Mapping[str, object]) -> None:
-    """Each argument must name a column of its own."""
+    """Raise unless each argument is the name of a column, and no two name the same one."""
     for name, column in columns.items():
         if not isinstance(column, str):
             raise TypeError(f"{name} must be the name of a column, not {column!r}")
@@ -59,12 +61,14 @@ def check_columns(columns: Mapping[str, object]) -> None:
 
 
 def column_list(name: str, value: str | Iterable[str] | None) -> tuple[str, ...]:
+    """None, one column or several, as a tuple."""
     if value is not None and not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a list of columns, not {value!r}")
     return () if value is None else (value,) if isinstance(value, str) else tuple(value)
 
 
 def numbered(name: str, columns: Iterable[str]) -> dict[str, str]:
+    """The columns keyed as "name[0]", "name[1]" and so on, for `check_columns`."""
     return {f"{name}[{i}]": column for i, column in enumerate(columns)}
 
 
@@ -79,6 +83,7 @@ def suggest(name: str, known: Iterable[object]) -> str:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which of the package's extras installs it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

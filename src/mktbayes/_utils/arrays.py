@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 
 def as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    """An aligned float64 array, copied only if need be. Masked values are refused."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked values. Fill them in, or leave them out.")
     array = np.asarray(value)
@@ -14,7 +15,7 @@ def as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
 
 
 def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.float64]:
-    """An array of this shape, in which None is any length."""
+    """A finite float64 array of this shape, in which None stands for any length."""
     array = as_floats(name, value)
     if array.ndim != len(shape) or any(
         n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
@@ -28,6 +29,7 @@ def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.flo
 
 
 def as_whole(name: str, value: ArrayLike, length: int) -> NDArray[np.int64]:
+    """A contiguous int64 vector of this length. Floats pass if they are whole numbers."""
     array = np.asarray(value)
     if array.dtype.kind != "i" or array.shape != (length,):
         array = as_finite(name, value, length)

@@ -25,23 +25,23 @@ class StorageError(OSError, ValueError):
 
 
 class ExecutorError(RuntimeError):
-    """An executor kept failing at a chain's turn. Any checkpoint was saved first."""
+    """A chain's work kept failing on the executor. Any checkpoint was saved first."""
 
 
 class StorageWarning(UserWarning):
-    """Something stored was damaged and passed over, or will not come back just as it was."""
+    """Something stored was damaged and was skipped, or will not load exactly as it was."""
 
 
 class ConvergenceWarning(UserWarning):
-    """Chains disagree or hold too few effective draws, or an optimiser found no sound maximum."""
+    """Chains disagree or have too few effective draws, or an optimiser found no clear maximum."""
 
 
 class IdentificationWarning(UserWarning):
-    """The data say little about part of the model, which leans on its priors or its form."""
+    """The data say little about part of the model, so it depends on its priors or its form."""
 
 
 class DataWarning(UserWarning):
-    """Rows were left out, as `missing="drop"` asked, or may not mean what they are taken to."""
+    """Rows were left out, as `missing="drop"` asked, or the data may have been misread."""
 
 
 class CovarianceWarning(UserWarning):

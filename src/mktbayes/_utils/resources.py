@@ -21,20 +21,21 @@ def cgroup_quota(root: Path = Path("/")) -> float:
     """The tightest CPU quota, in cores, on this process's control groups and their parents."""
     quota, mount = math.inf, root / "sys/fs/cgroup"
     for folder in _cgroups(root):
-        old = [_read(mount / "cpu" / folder / f"cpu.cfs_{n}_us") for n in ("quota", "period")]
-        for words in (_read(mount / folder / "cpu.max").split(), old):
+        version_1 = [_read(mount / "cpu" / folder / f"cpu.cfs_{n}_us") for n in ("quota", "period")]
+        for words in (_read(mount / folder / "cpu.max").split(), version_1):
             if len(words) == 2 and all(word.isdigit() for word in words):
                 quota = min(quota, int(words[0]) / int(words[1]))
     return quota
 
 
 def memory_limit(root: Path = Path("/")) -> float:
-    """In bytes: the machine's, or less if a control group or `ulimit -v` says so."""
+    """The machine's memory in bytes, or less if a control group or `ulimit -v` limits it."""
     limits, mount = [math.inf], root / "sys/fs/cgroup"
     for folder in _cgroups(root):
         paths = mount / folder / "memory.max", mount / "memory" / folder / "memory.limit_in_bytes"
         limits += [int(text) for text in map(_read, paths) if text.isdigit()]
-    if sys.platform != "win32":  # which commits memory as it is asked for, and so fails at once
+    # Windows needs no check: it commits memory on allocation, so too large a run fails at once.
+    if sys.platform != "win32":
         import resource
 
         limits += [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
@@ -43,6 +44,7 @@ def memory_limit(root: Path = Path("/")) -> float:
 
 
 def _cgroups(root: Path) -> Iterator[Path]:
+    """This process's control groups and their parents, as relative paths."""
     for line in _read(root / "proc/self/cgroup").splitlines() or ["0::/"]:
         group = Path(line.split(":", 2)[-1].lstrip("/"))
         yield from (group, *group.parents)

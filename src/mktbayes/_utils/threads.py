@@ -9,7 +9,10 @@ Result = TypeVar("Result")
 
 
 def map_threads(work: Callable[[Part], Result], parts: Sequence[Part], cores: int) -> list[Result]:
-    """In order. No thread outlives the call, so a forked child inherits none."""
+    """Apply `work` to each part on up to `cores` threads, and return the results in order.
+
+    No thread outlives the call, so a forked child inherits none.
+    """
     if min(cores, len(parts)) < 2:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(cores, "mktbayes") as pool:
@@ -17,5 +20,6 @@ def map_threads(work: Callable[[Part], Result], parts: Sequence[Part], cores: in
 
 
 def slices(count: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` (at least one) that cover `range(count)`."""
     size = max(size, 1)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

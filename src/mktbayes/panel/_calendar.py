@@ -1,4 +1,4 @@
-"""Counting periods, so that a gap in a panel is as long as it really is."""
+"""Turning times into period numbers, so that a gap in a panel has its true length."""
 
 import re
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 WEEK_CODE = r"\d{4}(-?W\d\d?|-(1[3-9]|[2-5]\d))"
 OFFSET = r"([+-]\d\d:?\d\d|Z)$"
 DAY = 86_400_000_000  # in microseconds
-# Whole numbers that spell a date: the digits after the year, and the range of what they spell.
+# Integers that encode a date, such as 202352: the divisor that leaves the year, and the least and
+# greatest remainder.
 DATE_CODES = {"year-quarter": (10, 1, 4), "year-month or year-week": (100, 1, 53)}
 DATE_CODES["year-month-day"] = (10_000, 101, 1231)
 
@@ -28,7 +29,7 @@ class Calendar:
     tick: str  # "number", "month", "microsecond", or the type of a pandas Period
     origin: int
     step: int
-    zone: tzinfo | None = None  # whose clock the ticks follow
+    zone: tzinfo | None = None  # the time zone in which ticks are counted
 
     @property
     def period(self) -> str:
@@ -41,20 +42,21 @@ class Calendar:
         return "1" if self.tick == "number" else self.tick
 
     def count(self, table: Table, name: str, rows: Ints) -> Ints:
-        """The period of each of `rows`, none of them null, in a column of times."""
+        """The period number of each of `rows`, from the time column `name`. None may be null."""
         if not len(rows):
             return np.empty(0, dtype=np.int64)
         kind, times = read_times(table, name, rows)
         if kind != {"month": "date", "microsecond": "date"}.get(self.tick, self.tick):
-            mine = "date" if self.tick in ("month", "microsecond") else self.tick
+            expected = "date" if self.tick in ("month", "microsecond") else self.tick
             raise DataError(
-                f"{name!r} holds {kind}s, but the panel's times are {mine}s. Give both one type."
+                f"{name!r} holds {kind}s, but the panel's times are {expected}s. "
+                "Give both one type."
             )
         if kind == "date":
-            times = _on_clock(times, self.zone)
-        period, rest = np.divmod(_ticks(times, self.tick) - self.origin, self.step)
+            times = _local_times(times, self.zone)
+        period, remainder = np.divmod(_ticks(times, self.tick) - self.origin, self.step)
         table.reject(
-            rows[rest != 0],
+            rows[remainder != 0],
             f"{name!r} falls between the panel's periods, which are {self.period} apart,",
             "Move each to the period that it belongs to.",
         )
@@ -62,20 +64,25 @@ class Calendar:
 
 
 def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
-    """Numbers and Periods count as they stand. Dates count in the longest step that fits all."""
+    """Infer the length of a period from a time column.
+
+    For integers it is 1, for pandas Periods their frequency, and for dates the longest step that
+    divides every gap.
+    """
     kind, times = read_times(table, name, rows)
     times = times.drop_duplicates().sort_values()
     if kind == "number":
-        _check_numbers(name, times.to_numpy())
+        _check_for_date_codes(name, times.to_numpy())
         return Calendar(kind, 0, 1)
     if kind != "date":
         return Calendar(kind, int(times.iloc[0].ordinal), int(times.iloc[0].freq.n))
-    # Days are equally long on the wall clock, and hours in UTC, whatever daylight saving does.
+    # Under daylight saving, days have equal length in local time, and hours in UTC. So count in
+    # local time if all rows share a time of day, and otherwise in UTC.
     zone = times.dt.tz and (times.dt.tz if times.dt.time.nunique() == 1 else UTC)
-    times = _on_clock(times, zone)
+    times = _local_times(times, zone)
     monthly = times.dt.day.nunique() == 1 or times.dt.is_month_end.all()
     tick = "month" if monthly and times.dt.time.nunique() == 1 else "microsecond"
-    if tick != "month" and _look_swapped(times):
+    if tick != "month" and _day_and_month_look_swapped(times):
         warn(
             f"Every date in {name!r} is among the first twelve days of its month, as happens when "
             "days and months are swapped. If they were, read them with dayfirst=True.",
@@ -95,7 +102,7 @@ def find_calendar(table: Table, name: str, rows: Ints) -> Calendar:
 
 
 def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
-    """Their kind, and the times as whole numbers, dates or Periods."""
+    """The kind of time ("number", "date" or a Period's dtype), and the times in that kind."""
     times = table.take(name, rows)
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = pd.Series(times.cat.categories.take(times.cat.codes.to_numpy()))
@@ -130,11 +137,12 @@ def read_times(table: Table, name: str, rows: Ints) -> tuple[str, pd.Series]:
     )
 
 
-def _look_swapped(dates: pd.Series) -> bool:
+def _day_and_month_look_swapped(dates: pd.Series) -> bool:
     return bool(dates.dt.day.max() <= 12 and (dates.iloc[-1] - dates.iloc[0]).days > 31)
 
 
-def _on_clock(dates: pd.Series, zone: tzinfo | None) -> pd.Series:
+def _local_times(dates: pd.Series, zone: tzinfo | None) -> pd.Series:
+    """The dates as a clock in `zone` shows them, with the time zone removed."""
     if dates.dt.tz and zone:
         dates = dates.dt.tz_convert(zone)
     return pd.Series(dates.dt.tz_localize(None))
@@ -147,30 +155,38 @@ def _ticks(times: pd.Series, tick: str) -> Ints:
     return np.asarray(values if tick == "number" else values.asi8, dtype=np.int64)
 
 
-def _check_numbers(name: str, times: Ints) -> None:
+def _check_for_date_codes(name: str, times: Ints) -> None:
+    """Refuse or warn of sorted, distinct integers that do not seem to count periods.
+
+    Codes such as 202352, 202401 would give false gaps at each new year.
+    """
     gaps = np.diff(times)
     if gaps.max(initial=1) == 1:
         return
-    for code, (size, low, high) in DATE_CODES.items():
-        year, rest = np.divmod(times, size)
-        spelt = ((year >= 1900) & (year < 2100) & (rest >= low) & (rest <= high)).all()
-        if spelt and (size > 100 or year[0] < year[-1]):
+    for code, (divisor, low, high) in DATE_CODES.items():
+        year, within_year = np.divmod(times, divisor)
+        in_range = (
+            (year >= 1900) & (year < 2100) & (within_year >= low) & (within_year <= high)
+        ).all()
+        if in_range and (divisor > 100 or year[0] < year[-1]):
             at = gaps.argmax()
             raise DataError(
                 f"{name!r} looks like {code} codes, so {times[at]} and {times[at + 1]} would count "
                 f"as {gaps[at]} periods apart. Convert them to dates, or number the periods from 1."
             )
-    rest, turns = times % 100, np.flatnonzero(gaps > 12)
-    short_codes = times[0] > 100 and times[-1] < 10_000 and rest.min() >= 1 and rest.max() <= 53
+    within_year, jumps = times % 100, np.flatnonzero(gaps > 12)
+    short_codes = (
+        times[0] > 100 and times[-1] < 10_000 and within_year.min() >= 1 and within_year.max() <= 53
+    )
     if (
         short_codes
-        and len(turns)
-        and np.isin(rest[turns], (12, 52, 53)).all()
-        and (rest[turns + 1] == 1).all()
+        and len(jumps)
+        and np.isin(within_year[jumps], (12, 52, 53)).all()
+        and (within_year[jumps + 1] == 1).all()
     ):
         warn(
-            f"{name!r} looks like codes with a two-digit year, but {times[turns[0]]} and "
-            f"{times[turns[0] + 1]} are taken to be {gaps[turns[0]]} periods apart. If they are "
+            f"{name!r} looks like codes with a two-digit year, but {times[jumps[0]]} and "
+            f"{times[jumps[0] + 1]} are taken to be {gaps[jumps[0]]} periods apart. If they are "
             "codes, convert them to dates.",
             DataWarning,
         )

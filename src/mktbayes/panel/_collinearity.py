@@ -1,4 +1,4 @@
-"""Finding a term that the others explain, and naming them."""
+"""Finding the columns of a design matrix that are collinear with earlier ones."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,19 +13,23 @@ TOLERANCE = 1e-11
 
 
 def find_redundant(gram: Floats) -> Iterator[tuple[int, Floats]]:
-    """Each column that those before it explain, with their weights, given the cross-products."""
-    size = np.sqrt(np.diag(gram))
-    root, kept = np.eye(len(gram)), size > 0
+    """Yield each column that earlier ones explain, with its absolute coefficients on them.
+
+    `gram` is X'X. The Cholesky factor of X'X, scaled to a unit diagonal, is built a column at a
+    time. A column whose pivot is under `TOLERANCE` is redundant, and is left out of the factor.
+    """
+    norms = np.sqrt(np.diag(gram))
+    cholesky, kept = np.eye(len(gram)), norms > 0
     for j in range(len(gram)):
         cosines = np.zeros(j)
-        np.divide(gram[j, :j], size[:j] * size[j], out=cosines, where=kept[:j] & kept[j])
-        shared = solve_triangular(root[:j, :j], cosines, lower=True)
-        left = 1 - shared @ shared
-        if kept[j] and left >= TOLERANCE:
-            root[j, :j], root[j, j] = shared, np.sqrt(left)
+        np.divide(gram[j, :j], norms[:j] * norms[j], out=cosines, where=kept[:j] & kept[j])
+        projection = solve_triangular(cholesky[:j, :j], cosines, lower=True)
+        unexplained = 1 - projection @ projection
+        if kept[j] and unexplained >= TOLERANCE:
+            cholesky[j, :j], cholesky[j, j] = projection, np.sqrt(unexplained)
         else:
             kept[j] = False
-            yield j, np.abs(solve_triangular(root[:j, :j], shared, lower=True, trans="T"))
+            yield j, np.abs(solve_triangular(cholesky[:j, :j], projection, lower=True, trans="T"))
 
 
 def check_rank(gram: Floats, names: Sequence[str], where: str) -> None:
@@ -35,8 +39,8 @@ def check_rank(gram: Floats, names: Sequence[str], where: str) -> None:
             raise DataError(
                 f"{names[j]} is zero throughout {where}, so it is collinear. Remove it."
             )
-        heaviest = np.argsort(-weights.round(9), kind="stable")
-        others = [names[k] for k in heaviest if weights[k] > 1e-5 * weights.max()]
+        by_weight = np.argsort(-weights.round(9), kind="stable")
+        others = [names[k] for k in by_weight if weights[k] > 1e-5 * weights.max()]
         listed = ", ".join(others[:8]) + (", ..." if len(others) > 8 else "")
         raise DataError(
             f"{names[j]} is collinear with {listed} in {where}. Remove one of them; or, if it "

@@ -1,4 +1,7 @@
-"""One column of any kind of table, with its values intact: no label is rounded through a float."""
+"""Reading one column of a pandas, polars or pyarrow table as a pandas Series.
+
+Values stay exact: an integer label is never converted to a float because its column has nulls.
+"""
 
 import unicodedata
 from typing import Any
@@ -12,6 +15,7 @@ from mktbayes._utils.types import Ints
 
 
 def column_names(data: Any) -> list[Any]:
+    """The table's column names. Raises TypeError if `data` is not a supported table."""
     if type(data).__name__ not in ("DataFrame", "Table", "RecordBatch") and not isinstance(
         data, pd.DataFrame
     ):
@@ -24,12 +28,14 @@ def column_names(data: Any) -> list[Any]:
 
 
 def has_column(data: Any, name: str) -> bool:
+    """Whether `name` is a column, or a level of a pandas index."""
     return name in column_names(data) or (
         isinstance(data, pd.DataFrame) and name in data.index.names
     )
 
 
 def read_column(data: Any, name: str) -> pd.Series:
+    """A column or a level of a pandas index, indexed by row position."""
     names = column_names(data)
     if isinstance(data, pd.DataFrame) and name not in names and name in data.index.names:
         return _from_pandas(pd.Series(data.index.get_level_values(name)))
@@ -45,15 +51,23 @@ def read_column(data: Any, name: str) -> pd.Series:
 
 
 def _hint(name: str, names: list[Any]) -> str:
-    """Inside a function, Python splits a name at its dot, and rewrites some letters."""
-    for own in map(str, names):
-        if own.startswith(f"{name}.") or unicodedata.normalize("NFKC", own) == name:
-            return f"Did you mean {own!r}? Inside a formula's function, write it as Q({own!r})."
+    """Suggest the column that was meant.
+
+    Inside a formula's function, Python splits a name at a dot and normalises its Unicode letters.
+    """
+    for column in map(str, names):
+        if column.startswith(f"{name}.") or unicodedata.normalize("NFKC", column) == name:
+            return (
+                f"Did you mean {column!r}? Inside a formula's function, write it as Q({column!r})."
+            )
     return suggest(name, names)
 
 
 def take(column: pd.Series, rows: Ints) -> pd.Series:
-    """Rows without nulls, in the plainest type that holds them. Other rows have no say in it."""
+    """The values at `rows`, none of them null, in the simplest dtype that holds them.
+
+    Other rows do not affect the dtype or a categorical's levels.
+    """
     values = pd.Series(column.array.take(rows), copy=False)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
@@ -74,13 +88,13 @@ def _from_pandas(column: pd.Series) -> pd.Series:
 def _from_arrow(array: Any) -> pd.Series:
     column: pd.Series = array.to_pandas(integer_object_nulls=True)
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
-        # A dictionary is in order of first appearance, which must not choose the base level.
+        # Arrow lists levels by first appearance, and row order must not choose the base level.
         return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Without pyarrow, which polars' own conversion needs."""
+    """Convert without pyarrow, which polars' own `to_pandas` needs."""
     kind = type(column.dtype).__name__
     if kind in ("Enum", "Categorical"):
         levels = column.dtype.categories.to_list() if kind == "Enum" else None

@@ -1,4 +1,4 @@
-"""Key columns: their sorted labels, and the one row order that all later steps see."""
+"""Key columns, such as the unit and the time: integer codes, row order and consistency checks."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,8 @@ from mktbayes.panel._text import folded
 
 
 class Key(NamedTuple):
+    """A key column, encoded: row i has the label `labels[codes[i]]`."""
+
     codes: Ints
     labels: pd.Index
 
@@ -37,6 +39,7 @@ def sort_order(table: Table, names: Sequence[str], rows: Ints, *last: Any) -> In
 
 
 def check_unique(table: Table, remedy: str) -> None:
+    """Raise if two rows that were not dropped have the same keys."""
     if table.keys:
         rows = table.rows
         keys = pd.DataFrame({key: table.take(key, rows) for key in table.keys})
@@ -56,16 +59,20 @@ def unit_rows(
 
 
 def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
-    """Each label's place among the fitted ones, or -1. A change of type must not pass for new."""
-    known = fitted.get_indexer(labels)
-    if (known >= 0).all():
-        return known
-    # Text is read as a number only beside numbers: "01" and "1" may be two labels.
+    """Each label's position among the `fitted` ones, or -1 if it is new.
+
+    A fitted label in another type or spelling is refused, so that it is not taken for a new one. A
+    difference of case alone gives a warning.
+    """
+    positions = fitted.get_indexer(labels)
+    if (positions >= 0).all():
+        return positions
+    # Compare as numbers only if just one side is numeric: as text, "01" and "1" may be two labels.
     numeric = (fitted.dtype.kind in "iuf") != (labels.dtype.kind in "iuf")
-    alike = {_gist(label, numeric): label for label in fitted}
-    cased = None
-    for label in labels[known < 0]:
-        if (match := alike.get(_gist(label, numeric))) is None:
+    by_canonical = {_canonical(label, numeric): label for label in fitted}
+    case_problem = None
+    for label in labels[positions < 0]:
+        if (match := by_canonical.get(_canonical(label, numeric))) is None:
             continue
         if not (isinstance(label, str) and isinstance(match, str)):
             raise DataError(
@@ -75,12 +82,13 @@ def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:
         problem = f"{fitted.name}={label!a} was spelt {match!a} in the fit"
         if label.casefold() != match.casefold():
             raise DataError(f"{problem}. Make them alike.")
-        cased = cased or problem
-    if cased:
-        warn(f"{cased}, so it counts as new.", DataWarning)
-    return known
+        case_problem = case_problem or problem
+    if case_problem:
+        warn(f"{case_problem}, so it counts as new.", DataWarning)
+    return positions
 
 
-def _gist(label: object, numeric: bool) -> str:
+def _canonical(label: object, numeric: bool) -> str:
+    """The label as folded text. If `numeric`, without leading zeros or a trailing ".0"."""
     text = folded(str(label))
     return re.sub(r"^0+(?=\d)|\.0*$", "", text) if numeric else text

@@ -1,15 +1,15 @@
-"""Units that a fit did not see, which need their moderators where the others do not."""
+"""Reading the moderators of units that a fit did not see. Fitted units do not need them."""
 
 from typing import Any
 
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.types import Ints
-from mktbayes.panel._formula import Terms
+from mktbayes.panel._formula.terms import Terms
 from mktbayes.panel._table import Table
 
 
 def screen_moderators(table: Table, data: Any, moderators: Terms, key: str, rows: Ints) -> None:
-    """Adds their columns from `data`, the table's source, if there are any `rows` of new units."""
+    """Add the moderators' columns from `data` to `table`, and screen the new units' `rows`."""
     if not len(rows) or not moderators.variables:
         return
     try:

@@ -1,4 +1,4 @@
-"""Centres and spreads, which make the default priors free of the units of measure."""
+"""Standardising columns, so that the default priors do not depend on the units of measure."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,12 @@ import numpy as np
 
 from mktbayes._utils.types import Bools, Floats
 
-ROUNDING = 1e-14
+ROUNDING = 1e-14  # relative differences below this are taken for rounding error
 
 
 class Scaling(NamedTuple):
+    """For each column, original = centre + spread * standardised."""
+
     centre: Floats
     spread: Floats
 
@@ -19,7 +21,7 @@ class Scaling(NamedTuple):
 
 
 def varies(values: Floats) -> Bools:
-    """Whether each column moves by more than rounding does: 0.1 + 0.2 counts as 0.3."""
+    """Whether each column varies by more than rounding error: 0.1 + 0.2 counts as 0.3."""
     low, high = values.min(axis=0), values.max(axis=0)
     return np.asarray(high / 2 - low / 2 > ROUNDING * np.maximum(high, -low))
 
@@ -31,22 +33,23 @@ def find_scaling(values: Floats) -> Scaling:
         if not varies(column):
             centre[j] = column[0]
         else:
-            size = np.abs(column).max()  # so that squares neither overflow nor vanish
-            scaled = column / size
-            centre[j], spread[j] = size * scaled.mean(), size * scaled.std()
+            largest = np.abs(column).max()  # so that squares neither overflow nor vanish
+            scaled = column / largest
+            centre[j], spread[j] = largest * scaled.mean(), largest * scaled.std()
     return Scaling(centre, spread)
 
 
 def with_constant(values: Floats) -> Floats:
+    """Add a first column of ones."""
     return np.column_stack([np.ones(len(values)), values])
 
 
 def standardise(values: Floats, scaling: Scaling) -> Floats:
-    """With the constant as a first column."""
+    """Add a first column of ones, and apply `scaling`, which has an entry for that column."""
     return (with_constant(values) - scaling.centre) / scaling.spread
 
 
 def self_standardised(values: Floats) -> Floats:
-    """Likewise, by their own means and spreads."""
+    """Standardise by the columns' own means and spreads, and add a first column of ones."""
     centre, spread = find_scaling(values)
     return with_constant((values - centre) / spread)

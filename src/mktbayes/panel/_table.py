@@ -1,4 +1,4 @@
-"""The columns that a model uses, and complaints that name their rows."""
+"""The columns that a model reads, the rows that were dropped, and errors that name bad rows."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ from mktbayes.panel._columns import read_column, take
 from mktbayes.panel._text import check_spelling
 
 Missing = Literal["raise", "drop"]
-ROWS_NAMED = 3
+ROWS_NAMED = 3  # in a message
 
 
 def resolve_missing(given: Missing | None, default: Missing) -> Missing:
@@ -25,7 +25,11 @@ def resolve_missing(given: Missing | None, default: Missing) -> Missing:
 
 
 class Table:
-    """A view of the user's table, which is never changed. Rows are known by their positions."""
+    """A view of the user's table, which is never changed.
+
+    Rows are identified by position. `kept` marks those that have not been dropped, and `dropped`
+    counts the others by reason. Messages read "<problem> in <these rows>. <remedy>".
+    """
 
     def __init__(
         self, data: Any, keys: Sequence[str], columns: Iterable[str], missing: Missing
@@ -33,7 +37,7 @@ class Table:
         self.keys = list(keys)
         self.missing = missing
         columns = list(columns)
-        self.labels_only = [key for key in keys if key not in columns]  # that no formula reads
+        self.labels_only = [key for key in keys if key not in columns]  # no formula reads these
         self.columns = {name: read_column(data, name) for name in dict.fromkeys([*keys, *columns])}
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
         self.kept = np.ones(len(self.index), dtype=bool)
@@ -49,6 +53,7 @@ class Table:
         return np.flatnonzero(self.kept)
 
     def take(self, name: str, rows: Ints) -> pd.Series:
+        """A column's values at `rows`, none of them null."""
         return take(self.columns[name], rows)
 
     def key_frame(self, rows: Ints) -> pd.DataFrame:
@@ -57,7 +62,7 @@ class Table:
         return keys.set_axis(self.index[rows])
 
     def frame(self) -> pd.DataFrame:
-        """All that was read, dropped rows too. It shares memory where pandas copies on write."""
+        """All that was read, with the dropped rows. It shares memory if pandas copies on write."""
         frame = pd.DataFrame(self.columns, copy=False)
         frame.index = self.index
         return frame
@@ -65,11 +70,12 @@ class Table:
     def reject(self, rows: Ints, problem: str, remedy: str) -> None:
         """Raise if there are any `rows`."""
         if len(rows):
-            raise DataError(self._complaint(rows, problem, remedy))
+            raise DataError(self._message(rows, problem, remedy))
 
     def warn(self, rows: Ints, problem: str, remedy: str) -> None:
+        """Warn if there are any `rows`."""
         if len(rows):
-            warn(self._complaint(rows, problem, remedy), DataWarning)
+            warn(self._message(rows, problem, remedy), DataWarning)
 
     def drop(self, rows: Ints, problem: str, remedy: str) -> None:
         """Drop `rows` if the user asked for that, and otherwise reject them."""
@@ -85,6 +91,7 @@ class Table:
     def drop_missing(
         self, names: Iterable[str], rows: Ints, where: str = "", fill: str = "Fill it in"
     ) -> None:
+        """Drop or reject those of `rows` in which a named column is null or infinite."""
         for name in names:
             values = self.columns[name]
             self.drop(rows[values.isna().to_numpy()[rows]], f"{name!r} is missing{where}", fill)
@@ -93,6 +100,7 @@ class Table:
                 self.drop(rows[infinite[rows]], f"{name!r} is infinite{where}", "Correct it")
 
     def report_drops(self) -> int:
+        """Warn of any dropped rows, and return their number."""
         count = self.dropped.total()
         if count:
             warn(f"Dropped {count} of {len(self.kept)} rows: {self._reasons()}.", DataWarning)
@@ -101,7 +109,7 @@ class Table:
     def _reasons(self) -> str:
         return "; ".join(f"{count} where {problem}" for problem, count in self.dropped.items())
 
-    def _complaint(self, rows: Ints, problem: str, remedy: str) -> str:
+    def _message(self, rows: Ints, problem: str, remedy: str) -> str:
         first = "; ".join(self._name_row(row) for row in np.sort(rows)[:ROWS_NAMED])
         count = "1 row" if len(rows) == 1 else f"{len(rows)} rows"
         lead = "the first are " if len(rows) > ROWS_NAMED else ""

@@ -1,4 +1,4 @@
-"""Text that may not be what it is taken for: numbers, dates, and labels spelt in two ways."""
+"""Checks on text columns: numbers and dates held as text, and labels spelt in two ways."""
 
 import re
 import unicodedata
@@ -9,25 +9,26 @@ import pandas as pd
 from mktbayes._utils.errors import DataError, DataWarning, warn
 from mktbayes._utils.types import Bools
 
-_MONEY = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|kr)"
-_UNIT = rf"%|{_MONEY}|[a-zA-Z]?[^\x00-\x7f\s]{{1,2}}"  # the last takes other scripts' currencies
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|kr)"
+_UNIT = rf"%|{_CURRENCY}|[a-zA-Z]?[^\x00-\x7f\s]{{1,2}}"  # the last matches the likes of "zł"
 _SIGN = "[-+\N{MINUS SIGN}]?"
 _DIGITS = r"[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?"
-NUMBER = re.compile(rf"\s*\(?{_SIGN}{_MONEY}?\s*{_SIGN}{_DIGITS}\s*(?:{_UNIT})?\)?\s*")
+NUMBER = re.compile(rf"\s*\(?{_SIGN}{_CURRENCY}?\s*{_SIGN}{_DIGITS}\s*(?:{_UNIT})?\)?\s*")
 DATE = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d\d?([/.-])\d\d?\2\d\d(\d\d)?)([T ].*)?")
 MIDNIGHT = re.compile(r"^(\d{4}-\d\d-\d\d)[T ]00:00(:00(\.0+)?)?$")
 
 
 def look_like_numbers(values: pd.Index) -> Bools:
+    """Whether each value reads as a number, allowing for separators, currencies and percents."""
     return np.array([bool(NUMBER.fullmatch(str(value))) for value in values], bool)
 
 
 def how_to_convert(values: pd.Index) -> tuple[str, str]:
-    """The oddest of these numbers, and what would read it."""
+    """An example of the hardest format among these numbers, and advice on converting it."""
     texts = [str(value) for value in values]
     for pattern, advice in [
         (
-            rf"{_MONEY}|[%()']|[^\x00-\x7f]|\d \d",
+            rf"{_CURRENCY}|[%()']|[^\x00-\x7f]|\d \d",
             "Replace the symbols with .str.replace, and then convert",
         ),
         (
@@ -41,29 +42,32 @@ def how_to_convert(values: pd.Index) -> tuple[str, str]:
     return texts[0], "Convert them with pandas.to_numeric"
 
 
-def tidy(label: str) -> str:
-    """Without stray or invisible spaces, and with accents coded in one way."""
+def _normalised(label: str) -> str:
+    """The label without stray or invisible spaces, and with its accents in Unicode's NFC."""
     return " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", label)).split())
 
 
 def folded(label: str) -> str:
-    """What two spellings of one label share."""
-    return MIDNIGHT.sub(r"\1", tidy(label)).casefold()
+    """A form that ignores case, stray spaces, how accents are coded, and a time of midnight."""
+    return MIDNIGHT.sub(r"\1", _normalised(label)).casefold()
 
 
 def check_spelling(name: str, column: pd.Series) -> None:
-    """Labels that differ in case alone may be meant, as some keys are, so those only warn."""
+    """Refuse blank labels, and labels that look like two spellings of one.
+
+    Labels that differ in case alone may really be distinct, so those only give a warning.
+    """
     if column.dtype.kind in "biufmM":
         return
-    seen: dict[str, str] = {}
-    cased = None
+    first_spelling: dict[str, str] = {}
+    case_problem = None
     for label in (label for label in column.dropna().unique() if isinstance(label, str)):
         if not (key := folded(label)):
             raise DataError(
                 f"{name!r} has a blank label. If it means missing, make it null: pyarrow reads it "
                 "so with strings_can_be_null=True. If not, give it a name."
             )
-        if (first := seen.setdefault(key, label)) != label:
+        if (first := first_spelling.setdefault(key, label)) != label:
             message = (
                 f"{name!r} has both {first!r} and {label!r}, which would count as different "
                 "labels. If they are one, make them alike, as with .str.strip().str.lower()"
@@ -72,13 +76,17 @@ def check_spelling(name: str, column: pd.Series) -> None:
                 raise DataError(
                     f'{message}, .str.normalize("NFC") for accents, or pandas.to_datetime.'
                 )
-            cased = cased or message
-    if cased:
-        warn(f"{cased}.", DataWarning)
+            case_problem = case_problem or message
+    if case_problem:
+        warn(f"{case_problem}.", DataWarning)
 
 
 def check_comparison(name: str, column: pd.Series, constant: object, ordered: bool) -> None:
-    """These would be false in every row, or go by the alphabet, without a word."""
+    """Refuse a comparison with a constant that would silently go wrong.
+
+    That is one between text and numbers, an ordering of dates held as text, which would be
+    alphabetical, or a constant that is spelt differently from the column's label.
+    """
     values = column.dropna().unique() if column.dtype.kind not in "biufmM" else ()
     texts = [value for value in values if isinstance(value, str)]
     if not isinstance(constant, str):

@@ -1,4 +1,4 @@
-"""Labelled draws and what is made of them. Internal, but for `Fit`: the families use it."""
+"""`Fit`, with its summaries, diagnostics, plots and file. All but `Fit` is internal."""
 
 from mktbayes.results._arrays import central_interval, flat, require_unit_draws, row_blocks
 from mktbayes.results._diagnostics import (

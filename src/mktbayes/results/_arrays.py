@@ -1,4 +1,4 @@
-"""Draws as plain arrays, for working out what follows from them."""
+"""Helpers for computing with draws as plain arrays, as predictions do."""
 
 from typing import Any
 
@@ -9,33 +9,38 @@ from mktbayes._utils.threads import slices
 from mktbayes._utils.types import Floats
 from mktbayes.results._fit import Fit
 
-VALUES_AT_ONCE = 2_000_000  # bounds the draws x rows arrays
+VALUES_AT_ONCE = 2_000_000  # limits the size of temporary draw x row arrays
 
 
 def row_blocks(rows: int, draws: int) -> list[slice]:
+    """Slices of the rows, each small enough to process for all draws at once."""
     return slices(rows, VALUES_AT_ONCE // draws)
 
 
 def central_interval(draws: Floats, prob: float) -> tuple[Floats, Floats]:
-    """Along the last axis. Sorting is quicker than np.quantile. A NaN gives NaN."""
+    """The equal-tailed interval along the last axis, or NaN where any draw is NaN.
+
+    It equals np.quantile's, but sorting is faster.
+    """
     draws = np.array(draws, order="C")
     draws.sort()
     ends: list[Any] = []
-    for share in ((1 - prob) / 2, (1 + prob) / 2):
-        place = share * (draws.shape[-1] - 1)
-        low, high = draws[..., int(place)], draws[..., int(np.ceil(place))]
-        end = np.where(np.isnan(draws[..., -1]), np.nan, low + place % 1 * (high - low))
+    for level in ((1 - prob) / 2, (1 + prob) / 2):
+        position = level * (draws.shape[-1] - 1)
+        low, high = draws[..., int(position)], draws[..., int(np.ceil(position))]
+        end = np.where(np.isnan(draws[..., -1]), np.nan, low + position % 1 * (high - low))
         ends.append(end[()])  # a number, not an array, for a single quantity
     return ends[0], ends[1]
 
 
 def flat(variable: xr.DataArray) -> Floats:
-    """With the chains end to end."""
-    values = np.ascontiguousarray(variable.to_numpy())  # so that a loaded fit rounds alike
+    """The values with `chain` and `draw` merged into one first axis."""
+    values = np.ascontiguousarray(variable.to_numpy())  # so a loaded fit sums in the same order
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def require_unit_draws(fit: Fit) -> xr.Dataset:
+    """`fit.units`, or an error if the fit kept no such draws."""
     if not fit.units.sizes["draw"]:
         raise ValueError(
             "This needs draws of the units' own parameters, and the fit kept none. Fit again with "

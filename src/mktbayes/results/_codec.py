@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Encoded = tuple[NDArray[Any], dict[str, Any]]  # numbers, and what makes the values of them
+Encoded = tuple[NDArray[Any], dict[str, Any]]  # numbers, and JSON data that says how to decode them
 
-# In order: a datetime is a date too.
+# Name -> (type, to JSON, from JSON). The order matters, because a datetime is also a date.
 KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, lambda x: [*map(to_plain, x)], lambda x: tuple(map(from_plain, x))),
     "timestamp": (datetime.datetime, lambda x: x.isoformat(), pd.Timestamp),
@@ -36,6 +36,7 @@ KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 
 def to_plain(label: Any) -> Any:
+    """One label as JSON data. A type that JSON lacks becomes {name in `KINDS`: value}."""
     if isinstance(label, np.datetime64):
         label = pd.Timestamp(label)
     label = label.item() if isinstance(label, np.generic) else label
@@ -55,6 +56,7 @@ def from_plain(plain: Any) -> Any:
 
 
 def encode(values: pd.Series | pd.Index) -> Encoded:
+    """NumPy numbers and times keep their values. The rest become codes into a list of labels."""
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         stored = {"b": "int8", "m": "int64", "M": "int64"}.get(dtype.kind, dtype)
@@ -63,29 +65,29 @@ def encode(values: pd.Series | pd.Index) -> Encoded:
     if isinstance(dtype, pd.CategoricalDtype):
         array = values.array
         assert isinstance(array, pd.Categorical)
-        return array.codes, _listed(dtype.categories) | {"ordered": bool(dtype.ordered)}
+        return array.codes, _describe_labels(dtype.categories) | {"ordered": bool(dtype.ordered)}
     codes, labels = pd.factorize(values)
-    return codes, _listed(labels) | {"dtype": str(dtype)}
+    return codes, _describe_labels(labels) | {"dtype": str(dtype)}
 
 
-def _listed(labels: Any) -> dict[str, Any]:
+def _describe_labels(labels: Any) -> dict[str, Any]:
     return {"dtype": str(labels.dtype), "labels": [*map(to_plain, labels)]}
 
 
-def decode(array: NDArray[Any], how: dict[str, Any]) -> Any:
-    """A NumPy or pandas array."""
-    if "labels" not in how:
-        return array.astype(how["dtype"])
-    labels: Any = np.fromiter(map(from_plain, how["labels"]), object)
-    labels = _typed(labels, how["dtype"])
-    if "ordered" in how:
+def decode(array: NDArray[Any], encoding: dict[str, Any]) -> Any:
+    """Invert `encode`, giving a NumPy or pandas array."""
+    if "labels" not in encoding:
+        return array.astype(encoding["dtype"])
+    labels: Any = np.fromiter(map(from_plain, encoding["labels"]), object)
+    labels = _as_dtype(labels, encoding["dtype"])
+    if "ordered" in encoding:
         index = pd.Index(labels, dtype=labels.dtype, tupleize_cols=False)
-        return pd.Categorical.from_codes(array, index, how["ordered"])
+        return pd.Categorical.from_codes(array, index, encoding["ordered"])
     return pd.api.extensions.take(labels, array.astype(np.intp), allow_fill=True)
 
 
-def _typed(labels: NDArray[Any], dtype: str) -> Any:
-    """Objects stand in for a type that this pandas lacks."""
+def _as_dtype(labels: NDArray[Any], dtype: str) -> Any:
+    """Convert the labels to `dtype`, or leave them as objects if this pandas cannot."""
     try:
         kind: Any = pd.api.types.pandas_dtype(dtype)
         if not isinstance(kind, np.dtype):

@@ -1,4 +1,8 @@
-"""Summaries and convergence checks. The estimators are arviz-stats'."""
+"""Posterior summaries and convergence checks, computed by arviz-stats.
+
+R-hat and the effective sample sizes are the rank-normalised ones of Vehtari et al. (2021). Unless a
+function says otherwise, `draws` is one parameter's, as chain x draw.
+"""
 
 import importlib
 import re
@@ -16,34 +20,37 @@ from mktbayes._utils.types import Floats
 R_HAT_LIMIT = 1.01
 PARETO_LIMIT = 0.7
 ESS_PER_CHAIN = 100
-CHECKED = 2000  # draws a chain, at least
-FEWEST_DRAWS = 8  # for diagnostics of any kind
+MIN_DRAWS_AFTER_THINNING = 2000  # per chain, in the convergence checks
+MIN_DRAWS = 8  # per chain, for diagnostics of any kind
 
 
 def scalars(
     posterior: xr.Dataset, var_names: str | Sequence[str] | None = None
 ) -> Iterator[tuple[str, Floats]]:
     """Each distinct scalar parameter: its label, and its draws by chain and draw."""
-    every = {str(name): dict(_entries(posterior[name])) for name in posterior.data_vars}
-    single = {label: draws for entries in every.values() for label, draws in entries.items()}
+    by_variable = {str(name): dict(_entries(posterior[name])) for name in posterior.data_vars}
+    by_label = {
+        label: draws for entries in by_variable.values() for label, draws in entries.items()
+    }
     wanted = [var_names] if isinstance(var_names, str) else var_names
     if wanted is not None and not len(wanted):
         raise ValueError("var_names is empty")
-    for name in every if wanted is None else wanted:
-        if name in every:
-            yield from every[name].items()
-        elif name in single:
-            yield name, single[name]
-        elif (mirrored := re.sub(r"\[(.*), (.*)\]$", r"[\2, \1]", name)) in single and (
+    for name in by_variable if wanted is None else wanted:
+        if name in by_variable:
+            yield from by_variable[name].items()
+        elif name in by_label:
+            yield name, by_label[name]
+        elif (mirrored := re.sub(r"\[(.*), (.*)\]$", r"[\2, \1]", name)) in by_label and (
             "symmetric" in posterior[name.partition("[")[0]].attrs
         ):
-            yield name, single[mirrored]
+            yield name, by_label[mirrored]
         else:
-            known = single if "[" in name else every
+            known = by_label if "[" in name else by_variable
             raise ValueError(f"The fit has no parameter {name!r}. {suggest(name, known)}")
 
 
 def _entries(variable: xr.DataArray) -> Iterator[tuple[str, Floats]]:
+    """A variable's scalars. Of a symmetric matrix, the upper triangle, less a unit diagonal."""
     values = variable.to_numpy()
     labels = [[str(label) for label in variable.get_index(dim)] for dim in variable.dims[2:]]
     offset = {"covariance": 0, "correlation": 1}.get(variable.attrs.get("symmetric", ""))
@@ -55,16 +62,20 @@ def _entries(variable: xr.DataArray) -> Iterator[tuple[str, Floats]]:
 
 
 def _stats() -> Any:
-    return importlib.import_module("arviz_stats.base").array_stats  # slow, so not at the top
+    return importlib.import_module("arviz_stats.base").array_stats  # a slow import, so deferred
 
 
-def _measurable(draws: Floats) -> bool:
-    """Chains start apart, so a parameter with one value throughout is fixed by the model."""
-    return draws.shape[1] >= FEWEST_DRAWS and bool(draws.min() < draws.max())
+def _can_diagnose(draws: Floats) -> bool:
+    """Whether there are enough draws, and they vary.
+
+    Chains start apart, so a parameter with one value throughout is fixed by the model.
+    """
+    return draws.shape[1] >= MIN_DRAWS and bool(draws.min() < draws.max())
 
 
 def r_hat(draws: Floats) -> float:
-    if not _measurable(draws):
+    """Split R-hat. A single chain is first cut in two, so that its quarters are compared."""
+    if not _can_diagnose(draws):
         return np.nan
     if len(draws) == 1:
         draws = draws[0, draws.size % 2 :].reshape(2, -1)
@@ -73,11 +84,12 @@ def r_hat(draws: Floats) -> float:
 
 def ess(draws: Floats, method: str = "bulk") -> float:
     prob = (0.05, 0.95) if method == "tail" else None
-    return float(_stats().ess(draws, method=method, prob=prob)) if _measurable(draws) else np.nan
+    return float(_stats().ess(draws, method=method, prob=prob)) if _can_diagnose(draws) else np.nan
 
 
 def mcse(draws: Floats) -> float:
-    if not _measurable(draws):
+    """The Monte Carlo standard error of the mean."""
+    if not _can_diagnose(draws):
         return np.nan
     # arviz-stats takes draws that span under 1e-15 for constant, whatever their unit.
     spread = draws.std()
@@ -85,12 +97,13 @@ def mcse(draws: Floats) -> float:
 
 
 def hdi(draws: Floats, prob: float) -> tuple[float, float]:
+    """The highest-density interval."""
     low, high = _stats().hdi(draws.ravel(), prob)
     return float(low), float(high)
 
 
 def hdis(draws: Floats, prob: float) -> tuple[Floats, Floats]:
-    """Of many parameters at once. The draws run along the first axis."""
+    """Highest-density intervals of many parameters, whose draws run along the first axis."""
     if not draws[0].size:
         return draws[0], draws[0]
     ends = _stats().hdi(np.ascontiguousarray(np.moveaxis(draws, 0, -1)), prob, axis=-1)
@@ -98,11 +111,14 @@ def hdis(draws: Floats, prob: float) -> tuple[Floats, Floats]:
 
 
 def leave_one_out(log_likelihood: xr.DataArray) -> pd.DataFrame:
-    """From chain x draw x unit."""
+    """Each unit's `elpd` and `pareto_k`, from its log likelihood (chain x draw x unit).
+
+    The method is Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017).
+    """
     if log_likelihood[..., 0].size < 100:
         raise ValueError("Leaving one out needs at least 100 draws.")
-    elpd, shape, _ = _stats().loo(log_likelihood.to_numpy(), chain_axis=0, draw_axis=1)
-    table = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, log_likelihood.get_index("unit"))
+    elpd, pareto_k, _ = _stats().loo(log_likelihood.to_numpy(), chain_axis=0, draw_axis=1)
+    table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, log_likelihood.get_index("unit"))
     if (poor := ~(table["pareto_k"] <= PARETO_LIMIT)).any():
         warn(
             f"Pareto's k is over {PARETO_LIMIT} for {poor.sum()} of {len(poor)} units, first "
@@ -114,7 +130,7 @@ def leave_one_out(log_likelihood: xr.DataArray) -> pd.DataFrame:
 
 
 def geweke_z(draws: Floats) -> float:
-    """The mean of all chains' first tenths against that of their last halves."""
+    """Geweke's (1992) z: the mean of the chains' first tenths against that of their last halves."""
     early, late = draws[:, : draws.shape[1] // 10], draws[:, draws.shape[1] // 2 :]
     error = np.hypot(mcse(early), mcse(late))
     return np.nan if np.isnan(error) else float((early.mean() - late.mean()) / error)
@@ -140,39 +156,46 @@ def summarise(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns + ["geweke_z"] * geweke)
 
 
-def _thinned(posterior: xr.Dataset, least: float) -> xr.Dataset:
-    """Thinning loses little of a slow chain's information, and bounds the time that checks take."""
-    return posterior.isel(draw=slice(None, None, max(1, int(posterior.sizes["draw"] // least))))
+def _thinned(posterior: xr.Dataset, min_draws: float) -> xr.Dataset:
+    """Thin to no fewer than `min_draws` per chain, to bound the time that checks take.
+
+    A slowly mixing chain, which is what the checks look for, loses little information by it.
+    """
+    return posterior.isel(draw=slice(None, None, max(1, int(posterior.sizes["draw"] // min_draws))))
 
 
-def meets(posterior: xr.Dataset, least_ess: float | None, most_r_hat: float | None) -> bool:
-    """NaN, for a parameter that the model fixes, passes."""
-    thinned = _thinned(posterior, max(CHECKED, 4 * (least_ess or 0)))
+def meets(posterior: xr.Dataset, min_ess: float | None, max_r_hat: float | None) -> bool:
+    """Whether every parameter meets the targets. One that the model fixes gives NaN, and passes.
+
+    Thinned draws are tried first, because they show a failure sooner.
+    """
+    thinned = _thinned(posterior, max(MIN_DRAWS_AFTER_THINNING, 4 * (min_ess or 0)))
     return not any(
-        (least_ess and ess(draws) < least_ess) or (most_r_hat and r_hat(draws) > most_r_hat)
+        (min_ess and ess(draws) < min_ess) or (max_r_hat and r_hat(draws) > max_r_hat)
         for view in [thinned] * (thinned.sizes["draw"] < posterior.sizes["draw"]) + [posterior]
         for _, draws in scalars(view)
     )
 
 
 def check_convergence(posterior: xr.Dataset) -> None:
-    if posterior.sizes["draw"] < FEWEST_DRAWS:
+    """Warn of high R-hats and low effective sample sizes, and say how much longer to run."""
+    if posterior.sizes["draw"] < MIN_DRAWS:
         warn("There are too few draws to check convergence. Raise draws=.", ConvergenceWarning)
         return
-    posterior = _thinned(posterior, CHECKED)
+    posterior = _thinned(posterior, MIN_DRAWS_AFTER_THINNING)
     table = pd.DataFrame(
         {name: {"r_hat": r_hat(draws), "ess": ess(draws)} for name, draws in scalars(posterior)}
     ).T
     wanted = ESS_PER_CHAIN * posterior.sizes["chain"]
-    apart = table.r_hat[table.r_hat > R_HAT_LIMIT].sort_values(ascending=False)
-    slow = table.ess[table.ess < wanted].sort_values()
+    high_r_hat = table.r_hat[table.r_hat > R_HAT_LIMIT].sort_values(ascending=False)
+    low_ess = table.ess[table.ess < wanted].sort_values()
     findings = [
         f"{problem} for {len(worst)} of {len(table)} parameters, worst "
         + ", ".join(f"{name} ({value:{style}})" for name, value in worst.head(3).items())
         + "."
         for problem, worst, style in [
-            (f"R-hat is over {R_HAT_LIMIT}", apart, ".3f"),
-            (f"There are under {wanted} effective draws", slow, ".0f"),
+            (f"R-hat is over {R_HAT_LIMIT}", high_r_hat, ".3f"),
+            (f"There are under {wanted} effective draws", low_ess, ".0f"),
         ]
         if len(worst)
     ]

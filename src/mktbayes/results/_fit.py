@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Draws(NamedTuple):
+    """A fit's labelled arrays, private variables included. The fields name a file's groups."""
+
     posterior: xr.Dataset
     units: xr.Dataset
     # By chain, with a "draws" coordinate that says how many draws each chain's figures cover.
@@ -74,7 +76,7 @@ class Fit:
 
     @property
     def _facts(self) -> dict[str, Any]:
-        """The constructor's keywords, but for `data`."""
+        """The constructor's keywords, except `data`."""
         shown = ("seed", "interrupted", "n_rows", "n_dropped")
         return {name: getattr(self, name) for name in shown} | {"missing": self._missing}
 
@@ -85,8 +87,9 @@ class Fit:
 
     @property
     def unit_sds(self) -> xr.Dataset:
-        """Their posterior standard deviations, likewise."""
-        return self._pool(self._unit_variances + (self._unit_means - self.unit_means) ** 2) ** 0.5
+        """Posterior standard deviations of the units' parameters, from all draws."""
+        between_chains = (self._unit_means - self.unit_means) ** 2
+        return self._pool(self._unit_variances + between_chains) ** 0.5
 
     def _pool(self, by_chain: xr.Dataset) -> xr.Dataset:
         weights = self._unit_means["draws"] / self._unit_means["draws"].sum()
@@ -99,20 +102,25 @@ class Fit:
         prob: float = 0.95,
         geweke: bool = False,
     ) -> pd.DataFrame:
-        """A row for each parameter, with its estimate and its diagnostics.
-
-        The columns are `mean`, `sd`, the highest-density interval from `hdi_low` to `hdi_high`,
-        `mcse` (of the mean), `ess_bulk`, `ess_tail` and `r_hat`. A symmetric matrix's entries
-        appear once. R-hat of a single chain compares its quarters.
+        """Tabulate each population parameter's estimate and diagnostics.
 
         Parameters
         ----------
         var_names
-            Variables, such as "outcome_coef", or rows, such as "outcome_coef[price]".
+            Variables, such as "outcome_coef", or rows, such as "outcome_coef[price]". By default
+            all.
         prob
             The interval's probability.
         geweke
             Add `geweke_z`, which compares the chains' first tenths with their last halves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar parameter, indexed by labels such as "outcome_coef[price]". A
+            symmetric matrix's entries appear once. The columns are `mean`, `sd`, the
+            highest-density interval from `hdi_low` to `hdi_high`, `mcse` (of the mean), `ess_bulk`,
+            `ess_tail` and `r_hat`. R-hat of a single chain compares its quarters.
         """
         check_between("prob", prob, 0, 1)
         return _diagnostics.summarise(self.posterior, var_names, prob, geweke)
@@ -121,22 +129,31 @@ class Fit:
         """Write a netCDF file that `mktbayes.load`, ArviZ and xarray open.
 
         It has the draws, the model with its priors, the seed, the libraries' versions, and **the
-        columns of the table that the model read**. An earlier file is replaced only once the new
-        one is whole. The draws are those that were sampled, whatever was since done to `posterior`.
+        columns of the table that the model read**. The draws are those that were sampled, whatever
+        was since done to `posterior`.
+
+        Parameters
+        ----------
+        path
+            The file. An earlier one is replaced only once the new one is complete.
         """
         groups = {}
         for name, part in self._draws._asdict().items():
             groups[name] = part.drop_vars(self._private, errors="ignore")
             if hidden := [key for key in self._private if key in part]:
                 groups[f"private_{name}"] = xr.Dataset({key: part.variables[key] for key in hidden})
-        facts = {"model": describe(self.model), "run": self._facts}
-        write_fit(as_path("path", path), Contents(facts, groups, self._data))
+        metadata = {"model": describe(self.model), "run": self._facts}
+        write_fit(as_path("path", path), Contents(metadata, groups, self._data))
         self.model._warn_if_unlisted()
 
     def to_arviz(self) -> Any:
-        """The groups `posterior` and `units`, in the container that the installed ArviZ takes.
+        """Copy the draws into the container that the installed ArviZ takes.
 
-        That is `InferenceData` before ArviZ 1, and `xarray.DataTree` from then on.
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first before ArviZ 1, and the second from then on. It has the group `posterior`, and
+            `units` if any draws of the units' parameters were kept.
         """
         arviz = import_extra("arviz", "plot")
         groups = {"posterior": self.posterior.copy()}
@@ -149,9 +166,20 @@ class Fit:
     def plot_trace(
         self, var_names: str | Sequence[str] | None = None, *, ax: Any = None
     ) -> "np.ndarray[Any, Any]":
-        """Plot each chain's draws in order, a panel for each parameter. Returns an array of Axes.
+        """Plot each chain's draws in order, in a panel for each parameter.
 
-        By default, the six parameters with the fewest effective draws. `ax` is an Axes for each.
+        Parameters
+        ----------
+        var_names
+            Variables or rows, as for `summary`. By default the parameters with the fewest effective
+            draws: six, or as many as `ax` has panels.
+        ax
+            A matplotlib Axes for each parameter. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The Axes, one for each parameter.
         """
         return _plots.trace(self.posterior, var_names, ax)
 
@@ -164,7 +192,20 @@ class Fit:
     ) -> "Axes":
         """Plot posterior means with their 50% and `prob` highest-density intervals.
 
-        By default, every parameter that is not part of a covariance or correlation matrix.
+        Parameters
+        ----------
+        var_names
+            Variables or rows, as for `summary`. By default every parameter that is not part of a
+            covariance or correlation matrix.
+        prob
+            The probability of the wider interval.
+        ax
+            The matplotlib Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The plot, with a row for each parameter.
         """
         check_between("prob", prob, 0, 1)
         return _plots.forest(self.posterior, var_names, prob, ax)

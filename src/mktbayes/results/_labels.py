@@ -13,7 +13,7 @@ DRAW = ("chain", "draw")
 
 
 def triangle(size: Size) -> Size:
-    """How many values a lower triangle has."""
+    """How many values a lower triangle has, with its diagonal."""
     return size * (size + 1) // 2
 
 

@@ -1,4 +1,4 @@
-"""Trace and forest plots."""
+"""Trace and forest plots, and the pieces that the families' plots share."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 DEFAULT_TRACES = 6
 
 
-def new_axes(rows: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
+def _new_axes(rows: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
     pyplot = import_extra("matplotlib.pyplot", "plot")
     _, axes = pyplot.subplots(
         rows, figsize=(8, height), sharex=sharex, squeeze=False, layout="constrained"
@@ -24,22 +24,25 @@ def new_axes(rows: int, height: float, sharex: bool = True) -> "np.ndarray[Any, 
 
 
 def panels(ax: Any, count: int, height: float, sharex: bool = True) -> "np.ndarray[Any, Any]":
-    axes = new_axes(count, 0.8 + height * count, sharex) if ax is None else np.ravel(ax)
+    """`count` Axes: the user's `ax`, or a new column of them, each `height` inches tall."""
+    axes = _new_axes(count, 0.8 + height * count, sharex) if ax is None else np.ravel(ax)
     if len(axes) != count:
         raise ValueError(f"ax has {len(axes)} Axes, but this plot has {count} panels")
     return axes
 
 
 def title(panel: Any, text: object) -> None:
+    """Set a title as plain text, so that a label with dollar signs is not read as mathematics."""
     panel.set_title(text, loc="left", fontsize="medium", parse_math=False)
 
 
 def zero_line(draw: Any) -> None:
-    """`draw` is a panel's axhline or axvline."""
+    """Draw a grey line at zero. `draw` is a panel's axhline or axvline."""
     draw(0, color="0.75", linewidth=0.8, zorder=0)
 
 
 def whole_ticks(axis: Any) -> None:
+    """Put ticks at integers only."""
     axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
 
 
@@ -50,7 +53,7 @@ def trace(
     if var_names is None:
         chosen.sort(key=lambda entry: np.nan_to_num(ess(entry[1]), nan=np.inf))
         chosen = chosen[: DEFAULT_TRACES if ax is None else np.size(ax)]
-    axes = new_axes(len(chosen), 0.9 + 1.3 * len(chosen)) if ax is None else np.ravel(ax)
+    axes = _new_axes(len(chosen), 0.9 + 1.3 * len(chosen)) if ax is None else np.ravel(ax)
     if len(axes) != len(chosen):
         raise ValueError(f"ax has {len(axes)} Axes, but there are {len(chosen)} parameters to plot")
     labels = [f"chain {number}" for number in posterior["chain"].to_numpy()]
@@ -75,15 +78,15 @@ def forest(
     if var_names is None:
         var_names = [str(name) for name in posterior if "symmetric" not in posterior[name].attrs]
     chosen = dict(scalars(posterior, var_names))
-    panel: Axes = new_axes(1, 1 + 0.27 * len(chosen))[0] if ax is None else ax
-    places = np.arange(len(chosen))
+    panel: Axes = _new_axes(1, 1 + 0.27 * len(chosen))[0] if ax is None else ax
+    positions = np.arange(len(chosen))
     zero_line(panel.axvline)
-    for share, width in [(prob, 1.2), (0.5, 3.5)]:
-        low, high = np.transpose([hdi(draws, share) for draws in chosen.values()])
-        panel.hlines(places, low, high, color="C0", linewidth=width)
+    for level, width in [(prob, 1.2), (0.5, 3.5)]:
+        low, high = np.transpose([hdi(draws, level) for draws in chosen.values()])
+        panel.hlines(positions, low, high, color="C0", linewidth=width)
     means = [draws.mean() for draws in chosen.values()]
-    panel.plot(means, places, "o", color="C0", markerfacecolor="white", markersize=4)
-    panel.set_yticks(places, list(chosen), parse_math=False)
+    panel.plot(means, positions, "o", color="C0", markerfacecolor="white", markersize=4)
+    panel.set_yticks(positions, list(chosen), parse_math=False)
     panel.set_ylim(len(chosen) - 0.5, -0.5)
     panel.set_xlabel(f"posterior mean, with 50% and {100 * prob:g}% intervals")
     return panel

@@ -8,7 +8,7 @@ from mktbayes._utils.types import Floats
 
 
 def starred(draws: Floats, stars: int) -> str:
-    """The mean, its stars, and the standard deviation in brackets."""
+    """A table's cell, such as "1.23** (0.45)": the mean, `stars` asterisks and the sd."""
     sd = float(draws.std())
     # Enough decimals for two digits of the sd, whatever the units.
     decimals = max(0, 1 - math.floor(math.log10(sd))) if sd > 0 else 2
@@ -17,7 +17,7 @@ def starred(draws: Floats, stars: int) -> str:
 
 
 def with_keys(keys: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
-    """Side by side. A key that has a value's name gets "_key" after it."""
+    """Join key and value columns. A key with the name of a value column gets the suffix "_key"."""
     return pd.concat(
         [keys.rename(columns={name: f"{name}_key" for name in values}), values], axis=1
     )

@@ -1,9 +1,18 @@
-"""The chain engine. Internal, but for `Progress` and `Stop`: the families use it."""
+"""Running Markov chains for any model. Internal, but for `Progress` and `Stop`.
+
+- `_chain.py`, `_record.py`, `_settings.py`: one chain, and the `Sampler` that a family supplies.
+- `_run.py`: all the chains of a fit. They advance in time slices, on threads (`_time_slices.py`) or
+  on an executor (`_remote.py`), and are saved in between (`_checkpoint/`).
+- `_progress.py`, `_stop.py`, `_signals.py`, `_memory.py`, `_blas.py`: reports, stopping rules and
+  limits on resources.
+- `_lanes.py`, `_blocks.py`, `_covariance.py`, `_unconstrained_covariance.py`: helpers with which a
+  family lays out its data and priors for its kernel.
+"""
 
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
-from mktbayes.sampling._checkpoint import claim
+from mktbayes.sampling._checkpoint.folder import claim
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
 from mktbayes.sampling._lanes import bundle_units, by_lane, rank_within, starts
 from mktbayes.sampling._memory import check_memory

@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread, so that `cores` is the whole budget and sums have one order."""
+"""Limiting BLAS to one thread, so that `cores` is the whole budget and sums have one order."""
 
 import os
 import threading
@@ -12,41 +12,41 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = ExitStack()
-_users = 0
+_n_users = 0
 
 
-def _start_afresh() -> None:
+def _reset_after_fork() -> None:
     """A forked child has none of its parent's threads, one of which may have held the lock."""
-    global _lock, _limit, _users
-    _lock, _limit, _users = threading.Lock(), ExitStack(), 0
+    global _lock, _limit, _n_users
+    _lock, _limit, _n_users = threading.Lock(), ExitStack(), 0
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """The search for them takes milliseconds. NumPy's and SciPy's are loaded by now."""
+    """Cached, as the search takes milliseconds. NumPy's and SciPy's BLAS are loaded by now."""
     return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the process's, so of several fits at once the last to end lifts it."""
-    global _users
+    """Limit BLAS for the whole process. Of several fits at once, the last to end lifts it."""
+    global _n_users
     with _lock:
-        if not _users:
+        if not _n_users:
             # threadpoolctl lets only the thread that set a limit lift it, and the fit that ends
             # last need not be the one that began first. So a thread of its own does both.
-            keeper = _limit.enter_context(ThreadPoolExecutor(1, "mktbayes-blas"))
-            limits = keeper.submit(_libraries().limit, limits=1, user_api="blas").result()
-            _limit.callback(lambda: keeper.submit(limits.restore_original_limits).result())
-        _users += 1
+            owner_thread = _limit.enter_context(ThreadPoolExecutor(1, "mktbayes-blas"))
+            limits = owner_thread.submit(_libraries().limit, limits=1, user_api="blas").result()
+            _limit.callback(lambda: owner_thread.submit(limits.restore_original_limits).result())
+        _n_users += 1
     try:
         yield
     finally:
         with _lock:
-            _users = max(_users - 1, 0)
-            if not _users:
+            _n_users = max(_n_users - 1, 0)
+            if not _n_users:
                 _limit.close()

@@ -1,17 +1,25 @@
-"""Blocks of units, each with its own stream. They depend on the data alone, never on the cores."""
+"""Dividing the units into blocks, which threads share out within a sweep.
+
+Each block has its own random stream. Blocks depend on the data alone, so the number of cores cannot
+change a draw.
+"""
 
 import numpy as np
 
 from mktbayes._utils.types import Ints
 
-STEPS_A_BLOCK = 200  # at least
-MOST_BLOCKS = 64
-MOST_BLOCK_SUMS = 2_000_000  # each block has a matrix over the population's coefficients
+MIN_STEPS_PER_BLOCK = 200  # on average
+MAX_BLOCKS = 64
+MAX_PARTIAL_SUMS = 2_000_000  # each block sums its own n_population x n_population matrix
 
 
 def find_blocks(first_step: Ints, n_population: int) -> Ints:
-    """Each block's first bundle, given each bundle's first step: a power of two, about equal."""
-    most = np.clip(MOST_BLOCK_SUMS // n_population**2, 4, MOST_BLOCKS)
-    blocks = 2 ** int(np.log2(np.clip(first_step[-1] // STEPS_A_BLOCK, 1, most)))
-    edges = np.searchsorted(first_step, np.linspace(0, first_step[-1], blocks + 1))
+    """Each block's first bundle, and then the number of bundles.
+
+    `first_step` is the cumulative work before each bundle, and then the total. It is cut into about
+    equal parts. Their number is a power of two, unless some would be empty.
+    """
+    max_blocks = np.clip(MAX_PARTIAL_SUMS // n_population**2, 4, MAX_BLOCKS)
+    n_blocks = 2 ** int(np.log2(np.clip(first_step[-1] // MIN_STEPS_PER_BLOCK, 1, max_blocks)))
+    edges = np.searchsorted(first_step, np.linspace(0, first_step[-1], n_blocks + 1))
     return np.unique(edges).astype(np.int64)

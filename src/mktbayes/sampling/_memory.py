@@ -1,15 +1,15 @@
-"""Refusing a run whose result could not be held."""
+"""Refusing, before it starts, a run whose result would not fit in memory."""
 
 from mktbayes._utils.resources import memory_limit
 from mktbayes.sampling._chain import Sampler
 from mktbayes.sampling._settings import Settings
 
-LABELLING = 3  # the raw draws, their labelled copy with whole matrices, and temporaries
+COPIES_WHILE_LABELLING = 3  # raw draws, labelled ones with full matrices, and temporaries
 
 
 def check_memory(sampler: Sampler, settings: Settings) -> None:
     chains, limit = len(settings.chains), memory_limit()
-    population = 8 * LABELLING * chains * settings.draws * sampler.n_population_values
+    population = 8 * COPIES_WHILE_LABELLING * chains * settings.draws * sampler.n_population_values
     units = 8 * (chains + 1) * min(settings.unit_draws, settings.draws) * sampler.n_unit_values
     if population + units <= limit:
         return

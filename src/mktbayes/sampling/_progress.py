@@ -1,4 +1,4 @@
-"""Telling the user how far the chains are."""
+"""Reporting progress: to a callback, as a bar, or as lines in a log."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 LOG_FIRST_SECONDS = 10.0
-LOG_MOST_SECONDS = 600.0
+LOG_MAX_SECONDS = 600.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +51,7 @@ ProgressOption = bool | Report | None
 
 @contextmanager
 def reporter(option: ProgressOption) -> Iterator[Report]:
+    """The function that shows a `Progress` as `fit(progress=...)` asked."""
     if callable(option):
         yield option
     elif option not in (None, True, False):
@@ -75,23 +76,25 @@ def reporter(option: ProgressOption) -> Iterator[Report]:
 
 
 class _LogLines:
-    """Lines ever further apart, so that a run of days leaves a short log and a short run none."""
+    """Prints at growing intervals, so that a run of days has a short log and a brief run none."""
 
     def __init__(self) -> None:
-        self.due = LOG_FIRST_SECONDS
+        self.next_line = LOG_FIRST_SECONDS
 
     def __call__(self, progress: Progress) -> None:
-        closing = progress.done == progress.total and self.due > LOG_FIRST_SECONDS
-        if progress.done == progress.resumed or (progress.seconds < self.due and not closing):
+        last_line = progress.done == progress.total and self.next_line > LOG_FIRST_SECONDS
+        if progress.done == progress.resumed or (
+            progress.seconds < self.next_line and not last_line
+        ):
             return
-        self.due = progress.seconds + min(progress.seconds, LOG_MOST_SECONDS)
-        left = (
+        self.next_line = progress.seconds + min(progress.seconds, LOG_MAX_SECONDS)
+        seconds_left = (
             progress.seconds * (progress.total - progress.done) / (progress.done - progress.resumed)
         )
         print(
             f"mktbayes: {_phase(progress)}, {progress.done:,} of {progress.total:,} sweeps, "
             f"{timedelta(seconds=round(progress.seconds))} gone, "
-            f"{timedelta(seconds=round(left))} left",
+            f"{timedelta(seconds=round(seconds_left))} left",
             file=sys.stderr,
             flush=True,
         )

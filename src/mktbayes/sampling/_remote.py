@@ -1,6 +1,7 @@
-"""Turns on an executor. A chain's state goes out and comes back with each.
+"""Running a chain's time slices on an executor, such as a Dask client or a process pool.
 
-So workers need no shared disk and hold nothing that matters: one that dies costs its turn.
+The chain's state is sent with each time slice and comes back with its result. So workers need no
+shared disk, and a worker that dies loses only its current time slice.
 """
 
 import pickle
@@ -18,14 +19,14 @@ from mktbayes._utils.version import __version__
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._chain import Chain, Sampler, State
 from mktbayes.sampling._settings import Settings
-from mktbayes.sampling._time_slices import LocalTurns
+from mktbayes.sampling._time_slices import LocalTimeSlicer
 
-ATTEMPTS = 4  # at one turn
-SMALL = 1 << 20  # bytes of data that go with every turn; more is sent when a worker lacks it
-SECONDS = (0.5, 30)  # the shortest and the longest turn
-KEEP_SECONDS = 600
+MAX_ATTEMPTS = 4  # at one time slice
+ALWAYS_SEND_BYTES = 1 << 20  # a smaller sampler goes with every task; workers cache a larger one
+MIN_SLICE_SECONDS, MAX_SLICE_SECONDS = 0.5, 30
+CACHE_SECONDS = 600
 
-_kept: dict[str, Sampler] = {}  # on a worker
+_cached_samplers: dict[str, Sampler] = {}  # on a worker, by token
 
 
 class Executor(Protocol):
@@ -35,9 +36,11 @@ class Executor(Protocol):
 
 @dataclass(frozen=True)
 class Task:
+    """One time slice, as sent to a worker. It ends after `sweeps` or `seconds`."""
+
     version: str
-    token: str
-    sampler: bytes | None
+    token: str  # identifies the sampler in a worker's cache
+    sampler: bytes | None  # pickled, or None if the worker is expected to have it
     settings: Settings
     chain: int
     arrays: State
@@ -47,78 +50,87 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskResult:
     arrays: State
     draws: Floats
-    unit_draws: Floats  # those made in this turn that are still kept
-    error: str | None
+    unit_draws: Floats  # those made in this time slice that are still kept
+    error: str | None  # the message of a SamplingError
 
 
-class Parcel:
-    """The model's data, pickled once for all chains."""
+class PickledSampler:
+    """The sampler with its data, pickled once for all chains."""
 
     def __init__(self, sampler: Sampler) -> None:
         self.token, self.content = secrets.token_hex(16), pickle.dumps(sampler, protocol=5)
 
 
 def start_workers(executor: Executor | None) -> None:
-    """A pool forks at its first task, which is safer before the chains' threads and locks exist."""
+    """Make a process pool fork now, which is safer before the chains' threads and locks exist."""
     if isinstance(executor, ProcessPoolExecutor):
-        with suppress(RuntimeError):  # the first turn will explain it
+        with suppress(RuntimeError):  # a broken pool is reported by the first time slice
             executor.submit(int)
 
 
 @dataclass
-class RemoteTurns:
+class RemoteTimeSlicer:
+    """Runs a chain's time slices on an executor, and retries those that fail.
+
+    A time slice lasts a tenth of the time run so far, within the limits above.
+    """
+
     chain: Chain
     threads: int
     executor: Executor
-    parcel: Parcel
+    pickled: PickledSampler
     settings: Settings
     stop: threading.Event
-    worked: float = 0  # seconds
+    seconds_run: float = 0
 
-    def take(self, most: int) -> None:
-        chain, parcel = self.chain, self.parcel
-        content = parcel.content if len(parcel.content) < SMALL or not self.worked else None
-        seconds = min(max(self.worked / 10, SECONDS[0]), SECONDS[1])
+    def run_slice(self, max_sweeps: int) -> None:
+        chain, pickled = self.chain, self.pickled
+        send_sampler = len(pickled.content) < ALWAYS_SEND_BYTES or not self.seconds_run
+        content = pickled.content if send_sampler else None
+        seconds = min(max(self.seconds_run / 10, MIN_SLICE_SECONDS), MAX_SLICE_SECONDS)
         arrays = {name: values.copy() for name, values in chain.arrays.items()}
-        fixed = self.settings, chain.number, arrays, most, seconds, self.threads
-        task, failures = Task(__version__, parcel.token, content, *fixed), 0
+        work = self.settings, chain.number, arrays, max_sweeps, seconds, self.threads
+        task, failures = Task(__version__, pickled.token, content, *work), 0
         while not self.stop.is_set():
             try:
-                outcome = self._call(task)
-            except BaseException as cause:  # executors each have their own, and some are not errors
-                if (failures := failures + 1) == ATTEMPTS:
+                result = self._call(task)
+            except BaseException as cause:  # executors raise many types, not all of them Exceptions
+                if (failures := failures + 1) == MAX_ATTEMPTS:
                     raise ExecutorError(
-                        f"Chain {chain.number} failed {ATTEMPTS} times on the executor, after "
+                        f"Chain {chain.number} failed {MAX_ATTEMPTS} times on the executor, after "
                         f"sweep {chain.record.sweeps:,}: {cause!r}. A process pool does not "
                         "outlive its workers. With checkpoint=, run again on a new one to go on."
                     ) from cause
                 self.stop.wait(0.1 * failures)
                 continue
-            if outcome is not None:
-                self.worked += seconds
-                chain.absorb(outcome.arrays, outcome.draws, outcome.unit_draws)
-                if outcome.error:
-                    raise SamplingError(outcome.error)
+            if result is not None:
+                self.seconds_run += seconds
+                chain.catch_up(result.arrays, result.draws, result.unit_draws)
+                if result.error:
+                    raise SamplingError(result.error)
                 return
-            task = replace(task, sampler=parcel.content)
+            task = replace(task, sampler=pickled.content)
 
-    def _call(self, task: Task) -> Outcome | None:
-        """A stop does not wait for the worker."""
+    def _call(self, task: Task) -> TaskResult | None:
+        """Submit the task and wait. None if the worker lacks the sampler, or the run stopped.
+
+        Another thread waits for the result, so that a stop need not wait for the worker.
+        """
         # Dask would otherwise hash the arguments, to name the task.
         dask = type(self.executor).__name__ == "Client" and hasattr(self.executor, "scheduler_info")
-        remote = self.executor.submit(run_turn, task, **({"pure": False} if dask else {}))
-        answer: Future[Outcome | None] = Future()
+        remote = self.executor.submit(run_task, task, **({"pure": False} if dask else {}))
+        answer: Future[TaskResult | None] = Future()
 
-        def listen() -> None:
+        def wait_for_worker() -> None:
             try:
                 answer.set_result(remote.result())
             except BaseException as error:
                 answer.set_exception(error)
 
-        threading.Thread(target=listen, name="mktbayes-listener", daemon=True).start()
+        threading.Thread(target=wait_for_worker, name="mktbayes-listener", daemon=True).start()
         while not wait([answer], 0.1).done:
             if self.stop.is_set():
                 with suppress(Exception):
@@ -127,40 +139,42 @@ class RemoteTurns:
         return answer.result()
 
 
-def run_turn(task: Task) -> Outcome | None:
-    """On a worker. None asks for the data."""
+def run_task(task: Task) -> TaskResult | None:
+    """Run one time slice, on a worker. Returns None if the sampler must be sent."""
     if task.version != __version__:
         raise RuntimeError(f"A worker has mktbayes {__version__}, and the caller {task.version}")
-    sampler = _unpack(task)
+    sampler = _find_sampler(task)
     if sampler is None:
         return None
     with one_blas_thread(), ThreadPoolExecutor(1, "mktbayes") as pool:
         return pool.submit(_advance, sampler, task).result()
 
 
-def _unpack(task: Task) -> Sampler | None:
-    sampler = _kept.get(task.token)
+def _find_sampler(task: Task) -> Sampler | None:
+    """The task's sampler, from this worker's cache or from the task itself."""
+    sampler = _cached_samplers.get(task.token)
     if sampler is None and task.sampler is not None:
         sampler = pickle.loads(task.sampler)  # from the caller's own process, never from a file
-        if len(task.sampler) >= SMALL:
-            _kept[task.token] = sampler
-            timer = threading.Timer(KEEP_SECONDS, _kept.pop, [task.token, None])
+        if len(task.sampler) >= ALWAYS_SEND_BYTES:
+            _cached_samplers[task.token] = sampler
+            timer = threading.Timer(CACHE_SECONDS, _cached_samplers.pop, [task.token, None])
             timer.daemon = True
             timer.start()
     return sampler
 
 
-def _advance(sampler: Sampler, task: Task) -> Outcome:
+def _advance(sampler: Sampler, task: Task) -> TaskResult:
     chain = Chain(sampler, task.settings, task.chain, buffered=True)
     chain.restore(task.arrays)
-    record, turns, error = chain.record, LocalTurns(chain, task.threads), None
-    end, deadline = record.sweeps + min(task.sweeps, chain.room), time.monotonic() + task.seconds
+    record, slicer, error = chain.record, LocalTimeSlicer(chain, task.threads), None
+    end = record.sweeps + min(task.sweeps, chain.sweeps_until_full)
+    deadline = time.monotonic() + task.seconds
     try:
-        turns.take(1)
+        slicer.run_slice(1)
         while record.sweeps < end and time.monotonic() < deadline:
-            turns.take(end - record.sweeps)
+            slicer.run_slice(end - record.sweeps)
     except SamplingError as cause:
         error = str(cause)
     numbers = record.unit_draw_numbers
-    new = record.unit_draws[: len(numbers)][numbers >= chain.first_held]
-    return Outcome(chain.arrays, chain.held.copy(), new, error)
+    new = record.unit_draws[: len(numbers)][numbers >= chain.first_buffered]
+    return TaskResult(chain.arrays, chain.buffered_draws.copy(), new, error)

@@ -1,4 +1,8 @@
-"""Chains on threads, in short turns, with the calling thread free to report and to hear signals."""
+"""Running all the chains of a fit.
+
+Chains advance on worker threads, in short time slices. The calling thread stays free to report
+progress, to receive signals and to check the stopping rules.
+"""
 
 import math
 import signal
@@ -14,32 +18,32 @@ import numpy as np
 from mktbayes._utils.errors import SamplingError
 from mktbayes._utils.types import Floats
 from mktbayes.sampling._chain import Chain, Sampler
-from mktbayes.sampling._checkpoint import Checkpoint
-from mktbayes.sampling._journal import Journal
+from mktbayes.sampling._checkpoint.folder import Checkpoint
+from mktbayes.sampling._checkpoint.journal import Journal
 from mktbayes.sampling._progress import Progress, ProgressOption, Report, reporter
-from mktbayes.sampling._remote import Executor, Parcel, RemoteTurns, start_workers
+from mktbayes.sampling._remote import Executor, PickledSampler, RemoteTimeSlicer, start_workers
 from mktbayes.sampling._settings import Settings
 from mktbayes.sampling._signals import deferred
-from mktbayes.sampling._stop import looks
-from mktbayes.sampling._time_slices import TURN_SECONDS, LocalTurns, Turns
+from mktbayes.sampling._stop import draws_to_check
+from mktbayes.sampling._time_slices import SLICE_SECONDS, LocalTimeSlicer, TimeSlicer
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to run. None of it changes a draw."""
+    """How to run the chains. None of it changes a draw."""
 
     cores: int
     progress: ProgressOption = False
     checkpoint: Checkpoint | None = None
     executor: Executor | None = None
     deadline: float = math.inf  # by time.monotonic
-    enough: Callable[[Floats], bool] | None = None  # is given chain x draw x value
-    interrupts: Sized = ()  # fills when Ctrl-C is heard
+    target_met: Callable[[Floats], bool] | None = None  # takes chain x draw x value
+    interrupts: Sized = ()  # is no longer empty once Ctrl-C has been pressed
 
 
 @dataclass(frozen=True)
 class Run:
-    """After an early stop, the chains that have any draws are cut to one length."""
+    """A run's raw draws. After an early stop, the chains that have any are cut to one length."""
 
     settings: Settings
     chains: list[Chain]
@@ -48,42 +52,47 @@ class Run:
 
 
 class _TimeLimitError(TimeoutError):
-    pass
+    """The deadline passed. Unlike a callback's own TimeoutError, this keeps the draws."""
 
 
 @dataclass
-class _Runner:
+class _ChainJob:
+    """A chain, with what advances it and what saves it."""
+
     chain: Chain
-    turns: Turns
+    slicer: TimeSlicer
     journal: Journal | None
-    sound: bool = True  # a bad number leaves half a sweep in the state
+    state_is_valid: bool = True  # a bad number leaves a half-finished sweep, not to be saved
 
 
 @dataclass
-class _Rota:
-    """Gives each turn to the chain furthest behind, so that an early stop finds all chains even."""
+class _Scheduler:
+    """Gives each time slice to the chain furthest behind, so an early stop finds them level."""
 
-    waiting: list[_Runner]
+    waiting: list[_ChainJob]
     sweeps: int
     stop: threading.Event
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def work(self) -> None:
-        runner = None
-        while not self.stop.is_set() and (runner := self.swap(runner)):
+        """One worker thread's loop: run time slices until no chain waits, or until a stop."""
+        job = None
+        while not self.stop.is_set() and (job := self.next_job(job)):
+            remaining = self.sweeps - job.chain.record.sweeps
             try:
-                runner.turns.take(min(self.sweeps - runner.chain.record.sweeps, runner.chain.room))
+                job.slicer.run_slice(min(remaining, job.chain.sweeps_until_full))
             except SamplingError:
-                runner.sound = False
+                job.state_is_valid = False
                 raise
-            if runner.journal:
-                runner.journal.after_turn()
+            if job.journal:
+                job.journal.after_turn()
 
-    def swap(self, last: _Runner | None) -> _Runner | None:
+    def next_job(self, previous: _ChainJob | None) -> _ChainJob | None:
+        """Queue the `previous` job again if it is unfinished, and take the one furthest behind."""
         with self.lock:
-            if last and last.chain.record.sweeps < self.sweeps:
-                self.waiting.append(last)
-            self.waiting.sort(key=lambda runner: runner.chain.record.sweeps)
+            if previous and previous.chain.record.sweeps < self.sweeps:
+                self.waiting.append(previous)
+            self.waiting.sort(key=lambda job: job.chain.record.sweeps)
             return self.waiting.pop(0) if self.waiting else None
 
 
@@ -104,46 +113,52 @@ def run_chains(sampler: Sampler, settings: Settings, plan: Plan) -> Run:
 
 
 class _Team:
+    """The chains of one run, and the pool of threads that advances them."""
+
     def __init__(self, sampler: Sampler, settings: Settings, plan: Plan, stack: ExitStack) -> None:
         self.settings, self.plan, self.stop = settings, plan, threading.Event()
-        parcel = None if plan.executor is None else Parcel(sampler)
+        pickled = None if plan.executor is None else PickledSampler(sampler)
         start_workers(plan.executor)
-        threads, self.runners = max(1, plan.cores // len(settings.chains)), []
+        threads, self.jobs = max(1, plan.cores // len(settings.chains)), []
         for number in settings.chains:
             chain = Chain(sampler, settings, number, buffered=plan.checkpoint is not None)
-            turns: Turns = LocalTurns(chain, threads)
-            if parcel and plan.executor is not None:
-                turns = RemoteTurns(chain, threads, plan.executor, parcel, settings, self.stop)
+            slicer: TimeSlicer = LocalTimeSlicer(chain, threads)
+            if pickled and plan.executor is not None:
+                slicer = RemoteTimeSlicer(
+                    chain, threads, plan.executor, pickled, settings, self.stop
+                )
             journal = None
             if plan.checkpoint:
                 journal = stack.enter_context(plan.checkpoint.open(chain, settings.draws))
-            self.runners.append(_Runner(chain, turns, journal))
-        self.workers = len(self.runners) if parcel else min(plan.cores, len(self.runners))
+            self.jobs.append(_ChainJob(chain, slicer, journal))
+        self.n_workers = len(self.jobs) if pickled else min(plan.cores, len(self.jobs))
         # Even one chain gets a new thread. GNU OpenMP ties its pool to the thread that used it, and
         # a forked child that inherits a pool hangs.
-        self.pool = ThreadPoolExecutor(self.workers, "mktbayes")
+        self.pool = ThreadPoolExecutor(self.n_workers, "mktbayes")
         self.began, self.resumed = time.perf_counter(), sum(self.sweeps().values())
 
     def sweeps(self) -> dict[int, int]:
-        return {runner.chain.number: runner.chain.record.sweeps for runner in self.runners}
+        return {job.chain.number: job.chain.record.sweeps for job in self.jobs}
 
     def run(self, report: Report, terminated: list[int]) -> None:
-        settings, enough = self.settings, self.plan.enough
-        done = max(runner.chain.record.draws for runner in self.runners)
-        for draws in looks(done, settings.draws) if enough else ():
-            # A resumed chain may be part of the way to its next draw, and so past this look.
+        """Run to the end, pausing to check any convergence target, and stopping if it is met."""
+        settings, target_met = self.settings, self.plan.target_met
+        done = max(job.chain.record.draws for job in self.jobs)
+        for draws in draws_to_check(done, settings.draws) if target_met else ():
+            # A resumed chain may be part of the way to its next draw, and so past this check.
             if max(self.sweeps().values()) <= (sweeps := settings.tune + draws * settings.thin):
                 self.advance(sweeps, report, terminated)
-                if enough and enough(self.gather()[1]):
+                if target_met and target_met(self.gather()[1]):
                     return
         self.advance(settings.sweeps, report, terminated)
 
     def advance(self, sweeps: int, report: Report, terminated: list[int]) -> None:
-        behind = [runner for runner in self.runners if runner.chain.record.sweeps < sweeps]
-        rota = _Rota(behind, sweeps, self.stop)
-        running = {self.pool.submit(rota.work) for _ in range(self.workers)}
+        """Bring every chain to `sweeps`, while reporting and watching for a reason to stop."""
+        behind = [job for job in self.jobs if job.chain.record.sweeps < sweeps]
+        scheduler = _Scheduler(behind, sweeps, self.stop)
+        running = {self.pool.submit(scheduler.work) for _ in range(self.n_workers)}
         while running:
-            ended, running = wait(running, TURN_SECONDS, FIRST_EXCEPTION)
+            ended, running = wait(running, SLICE_SECONDS, FIRST_EXCEPTION)
             for future in ended:
                 future.result()
             report(
@@ -166,20 +181,22 @@ class _Team:
                 )
 
     def finish(self) -> None:
+        """Stop the threads, and save each chain whose state is valid."""
         self.stop.set()
         self.pool.shutdown()
-        for runner in self.runners:
-            del runner.turns  # a traceback would keep the kernels' scratch alive
-            if runner.journal and runner.sound:
-                runner.journal.save()
+        for job in self.jobs:
+            del job.slicer  # a traceback would keep the kernels' scratch alive
+            if job.journal and job.state_is_valid:
+                job.journal.save()
 
     def gather(self) -> tuple[list[Chain], Floats]:
-        runners = [runner for runner in self.runners if runner.chain.record.draws]
-        length = min((runner.chain.record.draws for runner in runners), default=0)
-        draws = np.empty((len(runners), length, self.runners[0].chain.draws.shape[1]))
-        for own, runner in zip(draws, runners, strict=True):
-            on_disk = min(runner.chain.first_held, length)
-            if runner.journal:
-                runner.journal.read_draws(own[:on_disk])
-            own[on_disk:] = runner.chain.held[: length - on_disk]
-        return [runner.chain for runner in runners], draws
+        """The chains that have draws, and those draws (chain x draw x value), cut to one length."""
+        jobs = [job for job in self.jobs if job.chain.record.draws]
+        length = min((job.chain.record.draws for job in jobs), default=0)
+        draws = np.empty((len(jobs), length, self.jobs[0].chain.draws.shape[1]))
+        for chain_draws, job in zip(draws, jobs, strict=True):
+            on_disk = min(job.chain.first_buffered, length)
+            if job.journal:
+                job.journal.read_draws(chain_draws[:on_disk])
+            chain_draws[on_disk:] = job.chain.buffered_draws[: length - on_disk]
+        return [job.chain for job in jobs], draws

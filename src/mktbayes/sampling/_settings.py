@@ -1,4 +1,4 @@
-"""The keywords of `fit` that fix the draws."""
+"""The keywords of `fit` that determine the draws."""
 
 import secrets
 from collections.abc import Iterable
@@ -18,13 +18,14 @@ class Settings:
 
     @property
     def sweeps(self) -> int:
-        """Of one chain."""
+        """The sweeps that each chain runs, warm-up included."""
         return self.tune + self.draws * self.thin
 
 
 def check_settings(
     draws: int, tune: int, thin: int, chains: int | Iterable[int], seed: int | None, unit_draws: int
 ) -> Settings:
+    """Check the keywords, number the chains, and draw a seed if there is none."""
     if isinstance(chains, Iterable):
         numbers = tuple(whole_number("a chain number", chain, least=0) for chain in chains)
         if not numbers or len(set(numbers)) < len(numbers):

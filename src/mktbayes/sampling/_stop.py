@@ -1,11 +1,11 @@
-"""When to stop before `draws`."""
+"""Rules for stopping before `draws` is reached."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mktbayes._utils.arguments import check_between
 
-FIRST_LOOK = 200  # draws a chain
+FIRST_CHECK = 200  # draws per chain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,8 +16,8 @@ class Stop:
     ----------
     ess, r_hat
         Stop once every population parameter has this many bulk effective draws, over all chains,
-        and an R-hat of at most this. They are checked at fixed numbers of draws, from 200 and half
-        as many again each time, so a seed still fixes the result.
+        and an R-hat of at most this. They are checked at fixed numbers of draws (200, 300, 450 and
+        so on), so a seed still fixes the result.
     seconds
         Stop, and save any checkpoint, this long after `fit` was called. The fit is then marked as
         interrupted. If it has no draws yet, `fit` raises `TimeoutError`.
@@ -33,10 +33,10 @@ class Stop:
                 check_between(name, getattr(self, name), low)
 
 
-def looks(done: int, most: int) -> Iterator[int]:
-    """The numbers of draws at which to check, from `done` on and short of `most`."""
-    draws = FIRST_LOOK
-    while draws < most:
+def draws_to_check(done: int, max_draws: int) -> Iterator[int]:
+    """The numbers of draws at which to check the targets, from `done` and below `max_draws`."""
+    draws = FIRST_CHECK
+    while draws < max_draws:
         if draws >= done:
             yield draws
         draws += draws // 2

@@ -1,4 +1,4 @@
-"""File locks that the system lifts when their holder dies."""
+"""File locks that the operating system releases when their process dies."""
 
 import errno
 import os
@@ -10,48 +10,50 @@ from pathlib import Path
 
 from mktbayes._utils.errors import StorageError, StorageWarning, warn
 
-_held: set[int] = set()
+_descriptors: set[int] = set()
 
 if sys.platform == "win32":
     import msvcrt
 
-    def _take(descriptor: int) -> None:
+    def _lock(descriptor: int) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
 else:
     import fcntl
 
-    def _take(descriptor: int) -> None:
+    def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def _forget() -> None:
+    def _close_inherited() -> None:
         """A forked worker shares its parent's locks, and would keep them after that was killed."""
-        while _held:
-            os.close(_held.pop())
+        while _descriptors:
+            os.close(_descriptors.pop())
 
-    os.register_at_fork(after_in_child=_forget)
+    os.register_at_fork(after_in_child=_close_inherited)
 
 
 @contextmanager
-def locked(path: Path, patience: float, refusal: str) -> Iterator[None]:
+def locked(path: Path, timeout: float, busy_message: str) -> Iterator[None]:
+    """Hold a lock on `path`. Raises `StorageError` if it is still busy after `timeout` seconds."""
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    _held.add(descriptor)
+    _descriptors.add(descriptor)
     try:
-        deadline = time.monotonic() + patience
-        while not _try(descriptor, path):
+        deadline = time.monotonic() + timeout
+        while not _try_lock(descriptor, path):
             if time.monotonic() > deadline:
-                raise StorageError(refusal)
+                raise StorageError(busy_message)
             time.sleep(0.02)
         yield
     finally:
         with suppress(KeyError):
-            _held.remove(descriptor)
+            _descriptors.remove(descriptor)
             os.close(descriptor)
 
 
-def _try(descriptor: int, path: Path) -> bool:
+def _try_lock(descriptor: int, path: Path) -> bool:
+    """False if the lock is busy. If the file system has no locks, warn and go on without."""
     try:
-        _take(descriptor)
+        _lock(descriptor)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             return False

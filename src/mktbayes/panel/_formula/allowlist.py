@@ -1,4 +1,8 @@
-"""What a formula may do when it comes from a file, and not from the user's own code."""
+"""The operations that a formula may use when it comes from a saved fit.
+
+Formulas are evaluated as Python, so a file could otherwise run any code. Each node of a factor's
+syntax tree must be of a kind that is listed here. docs/formats.md has the list for users.
+"""
 
 import ast
 import builtins
@@ -17,7 +21,7 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# These keep state, and formulaic pastes their text into code of its own, between quotes.
+# formulaic pastes the text of a call to one of these into generated code, between single quotes.
 STATEFUL = _names("C Q center scale standardize poly bs cc cr cs")
 CONTRASTS = _names("Treatment Sum Helmert Diff Poly")
 FUNCTIONS = STATEFUL | CONTRASTS | _names("I log log2 log10 exp exp2 exp10 abs round")
@@ -38,9 +42,17 @@ ATTRIBUTES = _names(
     "dt str cat codes year quarter month week day dayofweek dayofyear weekday days "
     "hour day_of_week is_month_start is_month_end"
 )
-PLAIN = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
-LOOKUPS = (ast.Dict, ast.Set, ast.Subscript, ast.Slice)
-MARKS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load)
+OPERATION_NODES = (
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.BoolOp,
+    ast.Compare,
+    ast.List,
+    ast.Tuple,
+    ast.keyword,
+)
+LOOKUP_NODES = (ast.Dict, ast.Set, ast.Subscript, ast.Slice)
+OPERATOR_NODES = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load)
 
 _untrusted = ContextVar("untrusted", default=False)
 
@@ -56,11 +68,16 @@ def untrusted_formulas() -> Iterator[None]:
 
 
 def check_allowed(text: str, tree: ast.expr, columns: list[str]) -> None:
-    """Both we and formulaic evaluate a factor, and each reads its backticks in its own way."""
+    """Within `untrusted_formulas`, raise if a factor uses anything that is not listed.
+
+    Both this package and formulaic evaluate a factor, and they rewrite its backticks differently,
+    so both syntax trees are checked.
+    """
     if _untrusted.get():
-        theirs = ast.parse(sanitize_variable_names(text, {}, {}), mode="eval").body
-        # A column hides a function of its name. Any other such name would be the function.
-        exposed = {*vars(builtins), *TRANSFORMS} - {
+        formulaic_tree = ast.parse(sanitize_variable_names(text, {}, {}), mode="eval").body
+        # A bare name must not refer to a function, which could then be passed as an argument. A
+        # column hides the function of the same name, and contrasts and basic types are harmless.
+        function_names = {*vars(builtins), *TRANSFORMS} - {
             *columns,
             *CONTRASTS,
             "int",
@@ -68,7 +85,10 @@ def check_allowed(text: str, tree: ast.expr, columns: list[str]) -> None:
             "str",
             "bool",
         }
-        for node in [*_refused(tree, None, exposed), *_refused(theirs, '"\\`', exposed)]:
+        for node in [
+            *_refused_nodes(tree, None, function_names),
+            *_refused_nodes(formulaic_tree, '"\\`', function_names),
+        ]:
             raise StorageError(
                 f"The formula's {text!r} has {ast.unparse(node)}, which is not among the "
                 "operations allowed in a stored formula. If you trust the file, load it with "
@@ -76,8 +96,13 @@ def check_allowed(text: str, tree: ast.expr, columns: list[str]) -> None:
             )
 
 
-def _refused(node: ast.AST, barred: str | None, exposed: set[str]) -> Iterator[ast.AST]:
-    """`barred` are the characters that a string may not have."""
+def _refused_nodes(
+    node: ast.AST, banned_characters: str | None, function_names: set[str]
+) -> Iterator[ast.AST]:
+    """The nodes under `node` that are not allowed.
+
+    Strings must be printable and free of `banned_characters`, unless that is None.
+    """
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
         children, function = [*node.args, *node.keywords], node.func
@@ -86,40 +111,44 @@ def _refused(node: ast.AST, barred: str | None, exposed: set[str]) -> Iterator[a
             children.append(function.value)
         else:
             allowed = _in_module(function) or getattr(function, "id", "") in FUNCTIONS
-        if barred and getattr(function, "id", "") in STATEFUL:
-            barred += "'"
+        if banned_characters and getattr(function, "id", "") in STATEFUL:
+            banned_characters += "'"
     elif isinstance(node, ast.Attribute):
         allowed = _in_module(node) or node.attr in ATTRIBUTES
         children = [] if _in_module(node) else children
     elif isinstance(node, ast.Name):
-        allowed = node.id not in {*MODULES, *exposed} and not node.id.startswith("__")
+        allowed = node.id not in {*MODULES, *function_names} and not node.id.startswith("__")
     elif isinstance(node, ast.Constant):
         text = node.value if isinstance(node.value, str) else ""
         allowed = isinstance(node.value, str | int | float | None) and (
-            barred is None or (text.isprintable() and not set(text) & set(barred))
+            banned_characters is None
+            or (text.isprintable() and not set(text) & set(banned_characters))
         )
     else:
-        allowed = isinstance(node, PLAIN + LOOKUPS + MARKS) and not _may_run_away(node)
+        allowed = isinstance(
+            node, OPERATION_NODES + LOOKUP_NODES + OPERATOR_NODES
+        ) and not _may_be_huge(node)
     if not allowed:
         yield node
     for child in children:
-        yield from _refused(child, barred, exposed)
+        yield from _refused_nodes(child, banned_characters, function_names)
 
 
 def _in_module(node: ast.AST) -> bool:
+    """Whether `node` is a listed member of a listed module, such as np.sqrt."""
     return isinstance(node, ast.Attribute) and node.attr in MODULES.get(
         getattr(node.value, "id", ""), ()
     )
 
 
-def _may_run_away(node: ast.AST) -> bool:
-    """As 9**9**9 would."""
+def _may_be_huge(node: ast.AST) -> bool:
+    """Whether `node` is a power or shift of constants that may never finish, as 9**9**9."""
     if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Pow | ast.LShift):
         return False
     if any(isinstance(part, ast.Name) for part in ast.walk(node)):
         return False
-    numbers = [getattr(side, "operand", side) for side in (node.left, node.right)]
-    power = getattr(numbers[1], "value", None)
+    operands = [getattr(part, "operand", part) for part in (node.left, node.right)]
+    power = getattr(operands[1], "value", None)
     return not (
-        isinstance(numbers[0], ast.Constant) and isinstance(power, int | float) and power < 400
+        isinstance(operands[0], ast.Constant) and isinstance(power, int | float) and power < 400
     )

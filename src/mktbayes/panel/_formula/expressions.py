@@ -1,4 +1,7 @@
-"""The Python inside a formula: what it reads, and what it would silently get wrong."""
+"""The Python expression in one factor of a formula: the columns it reads, and checks on it.
+
+Everything here is found by walking the expression's syntax tree.
+"""
 
 import ast
 import builtins
@@ -12,16 +15,20 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from mktbayes._utils.errors import DataError
-from mktbayes.panel._allowed import check_allowed
+from mktbayes.panel._formula.allowlist import check_allowed
 
 # These read neighbouring rows, and would carry one unit's values into the next.
-ACROSS_ROWS = re.compile(r"lag|shift|diff|pct_change|roll(ing)?|ewm|[fb]fill|cum(sum|prod|max|min)")
-# These would be taken afresh over new rows, which then would not be coded as the fitted ones were.
-OVER_ROWS = re.compile(r"(nan)?(mean|median|std|var|min|max|sum|quantile|percentile)|average|rank")
+READS_OTHER_ROWS = re.compile(
+    r"lag|shift|diff|pct_change|roll(ing)?|ewm|[fb]fill|cum(sum|prod|max|min)"
+)
+# These would be computed again from new rows, which then would not be coded like the fitted rows.
+SUMMARISES_ROWS = re.compile(
+    r"(nan)?(mean|median|std|var|min|max|sum|quantile|percentile)|average|rank"
+)
 
 
 class Expression:
-    """One factor of a formula. A quoted column name is held as Q("name")."""
+    """One factor of a formula. In `tree`, a bare or backquoted column name is Q("name")."""
 
     def __init__(self, factor: Any) -> None:
         self.text: str = factor.expr
@@ -33,18 +40,20 @@ class Expression:
         self.tree = ast.parse(code, mode="eval").body
 
     def check(self) -> None:
+        """Refuse lag() and its like, and anything off the allowlist if the formula is untrusted."""
         if not self.is_column:
             check_allowed(self.text, self.tree, self.variables)
         for node in ast.walk(self.tree):
-            if ACROSS_ROWS.fullmatch(called(node)):
+            if READS_OTHER_ROWS.fullmatch(called(node)):
                 raise ValueError(
                     f"{called(node)}() in {self.text!r} does not know the panel's keys. Make the "
                     "column within each unit first, with groupby."
                 )
 
     def check_for_new_rows(self) -> None:
+        """Refuse mean() and its like, whose values would differ from those in the fit."""
         for node in ast.walk(self.tree):
-            if OVER_ROWS.fullmatch(called(node)):
+            if SUMMARISES_ROWS.fullmatch(called(node)):
                 raise DataError(
                     f"{called(node)}() in {self.text!r} would change with the rows. Fit with "
                     "center() or scale(), which keep their values, or with a number in its place."
@@ -52,83 +61,96 @@ class Expression:
 
     @cached_property
     def variables(self) -> list[str]:
-        """formulaic's own list misses a column named, say, `scale`."""
+        """The columns that are read. formulaic's list misses one named, say, `scale`."""
         return list(_columns(self.tree))
 
     @cached_property
     def numeric_variables(self) -> list[str]:
-        """Those used as they stand, not as labels that are compared, coded or converted."""
+        """The variables that are used directly, and not compared, put in C() or converted."""
         return list(_columns(self.tree, numeric=True))
 
     @property
     def label_variables(self) -> list[str]:
-        """Those that are coded or compared, so that their mean cannot stand in for them."""
+        """The variables that are categories or are compared, so that their mean makes no sense."""
         nodes = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare) or called(n) == "C"]
         others = set(self.variables) - set(self.numeric_variables)
         return [*(name for node in nodes for name in _columns(node)), *others]
 
     @property
     def comparisons(self) -> Iterator[tuple[str, Any, bool]]:
-        """Each column that is compared with a constant, that constant, and whether by order."""
+        """(column, constant, ordered) for each comparison. `ordered` is False for == and !=."""
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Compare):
-                sides = [node.left, node.comparators[0]]
-                for name, other in zip(map(column_of, sides), sides[::-1], strict=True):
+                operands = [node.left, node.comparators[0]]
+                for name, other in zip(map(column_of, operands), operands[::-1], strict=True):
                     if name is not None and isinstance(other, ast.Constant):
                         yield name, other.value, not isinstance(node.ops[0], ast.Eq | ast.NotEq)
 
     @property
     def labels(self) -> ast.expr:
-        """Of a categorical factor, what gives its labels: x in C(x)."""
+        """The part of a categorical factor that gives its labels: x in C(x)."""
         tree = self.tree
         return tree.args[0] if isinstance(tree, ast.Call) and called(tree) == "C" else tree
 
     def adds_truth_values(self, frame: pd.DataFrame) -> bool:
-        """pandas takes True + True for True."""
+        """Whether two boolean operands are added. In pandas True + True is True, and not 2."""
 
-        def truth(node: ast.expr) -> bool:
+        def is_boolean(node: ast.expr) -> bool:
             name = column_of(node)
             return isinstance(node, ast.Compare) or (name in frame and frame[name].dtype == bool)
 
-        sums = [n for n in ast.walk(self.tree) if isinstance(n, ast.BinOp)]
-        return any(isinstance(n.op, ast.Add) and truth(n.left) and truth(n.right) for n in sums)
+        operations = [n for n in ast.walk(self.tree) if isinstance(n, ast.BinOp)]
+        return any(
+            isinstance(n.op, ast.Add) and is_boolean(n.left) and is_boolean(n.right)
+            for n in operations
+        )
 
     @cached_property
     def row_wise_parts(self) -> list[ast.expr]:
-        """What is computed from each row alone. center() and its like spread one bad row to all."""
-        pooling = [node for node in ast.walk(self.tree) if _pools(node)]
-        inner = [node.args[0] for node in pooling if isinstance(node, ast.Call) and node.args]
+        """The computed parts whose value in a row depends on that row alone.
+
+        Bad rows are looked for in these, because center() and its like spread one NaN to every row.
+        """
+        transforms = [node for node in ast.walk(self.tree) if _uses_all_rows(node)]
+        arguments = [
+            node.args[0] for node in transforms if isinstance(node, ast.Call) and node.args
+        ]
         return [
             part
-            for part in (inner if pooling else [self.tree])
-            if column_of(part) is None and not any(map(_pools, ast.walk(part)))
+            for part in (arguments if transforms else [self.tree])
+            if column_of(part) is None and not any(map(_uses_all_rows, ast.walk(part)))
         ]
 
 
 def evaluate(part: ast.expr, frame: pd.DataFrame) -> Any:
+    """Evaluate part of an expression on the columns of `frame`, with formulaic's functions."""
     names = {**TRANSFORMS, **dict(frame.items()), "Q": frame.__getitem__}
     with np.errstate(all="ignore"):
         return eval(compile(ast.Expression(part), "<formula>", "eval"), names)
 
 
 def called(node: ast.AST) -> str:
+    """The name of the function or method that `node` calls, or "" if it is not a call."""
     function = node.func if isinstance(node, ast.Call) else None
     return str(getattr(function, "id", getattr(function, "attr", "")))
 
 
-def _pools(node: ast.AST) -> bool:
+def _uses_all_rows(node: ast.AST) -> bool:
+    """Whether `node` is C(), or a transform such as center() that learns from all the rows."""
     name = called(node)
     stateful = getattr(TRANSFORMS.get(name), "__is_stateful_transform__", False)
     return name == "C" or (stateful and name != "Q")
 
 
 def column_of(node: ast.AST) -> str | None:
+    """The column's name if `node` is just x or Q("x"), and otherwise None."""
     if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
         return str(getattr(node.args[0], "value", ""))
     return node.id if isinstance(node, ast.Name) else None
 
 
 def _columns(node: ast.AST, numeric: bool = False) -> Iterator[str]:
+    """The columns read under `node`. `numeric` skips comparisons, attributes and C()."""
     if (name := column_of(node)) is not None:
         yield name
         return

@@ -1,4 +1,7 @@
-"""Making new rows mean what the fitted ones did, where formulaic would miscode them."""
+"""Coding new rows as the fitted ones were coded, in the cases that formulaic gets wrong.
+
+`coding` is the fitted design's formulaic ModelSpec.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +11,7 @@ import pandas as pd
 
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.types import Ints
-from mktbayes.panel._expressions import Expression, column_of, evaluate
+from mktbayes.panel._formula.expressions import Expression, column_of, evaluate
 from mktbayes.panel._table import Table
 
 
@@ -26,6 +29,7 @@ def labels_and_levels(
 
 
 def refuse_new_levels(table: Table, rows: Ints, frame: pd.DataFrame, coding: Any) -> None:
+    """Raise if a categorical factor has a level in these rows that the fit did not see."""
     for factor, labels, levels in labels_and_levels(frame, coding):
         if (new := ~labels.isin(levels).to_numpy()).any():
             table.reject(
@@ -37,7 +41,10 @@ def refuse_new_levels(table: Table, rows: Ints, frame: pd.DataFrame, coding: Any
 
 
 def as_fitted(frame: pd.DataFrame, coding: Any) -> pd.DataFrame:
-    """Numbers and categories keep their fitted roles, and 1 and True are one level."""
+    """Convert each column to the role that it had in the fit: numeric, or categorical.
+
+    1 and True count as the same level.
+    """
     frame = frame.copy(deep=False)
     for factor in coding.factors:
         expression, state = Expression(factor), coding.factor_contrasts.get(factor)

@@ -10,58 +10,72 @@ from mktbayes._io.description import differences
 from mktbayes._io.files import writing
 from mktbayes._utils.errors import StorageError, StorageWarning, warn
 from mktbayes.sampling._chain import Chain
-from mktbayes.sampling._checksummed import DamageError, read_checksummed, write_checksummed
-from mktbayes.sampling._journal import KEPT, Journal
-from mktbayes.sampling._lock import locked
+from mktbayes.sampling._checkpoint.checksummed import (
+    DamageError,
+    read_checksummed,
+    write_checksummed,
+)
+from mktbayes.sampling._checkpoint.journal import INTACT, Journal
+from mktbayes.sampling._checkpoint.lock import locked
 from mktbayes.sampling._settings import Settings
 
-FIXED = ("seed", "tune", "thin", "unit_draws")
+IDENTIFYING_SETTINGS = ("seed", "tune", "thin", "unit_draws")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
-    run: dict[str, Any]  # its identity, which each state repeats
-    every: float | None
+    run: dict[str, Any]  # the model, data and settings; each state file has a copy
+    save_every: float | None  # seconds, or None for the default schedule
 
     @contextmanager
-    def open(self, chain: Chain, most_draws: int) -> Iterator[Journal]:
-        """Locks the chain's folder, and resumes the chain from it."""
+    def open(self, chain: Chain, max_draws: int) -> Iterator[Journal]:
+        """Lock the chain's folder, and resume the chain from it."""
         folder = self.folder / f"chain-{chain.number}"
-        refusal = (
+        busy_message = (
             f"Another fit is writing chain {chain.number} of {self.folder}, and holds its lock. "
             "Let it end, or give each job chain numbers of its own."
         )
         with ExitStack() as stack:
-            with writing(folder, KEPT):
+            with writing(folder, INTACT):
                 folder.mkdir(exist_ok=True)
-                stack.enter_context(locked(folder / "lock", 0.5, refusal))
-            journal = Journal(folder, self.run, chain, self.every)
-            journal.resume(most_draws)
+                stack.enter_context(locked(folder / "lock", 0.5, busy_message))
+            journal = Journal(folder, self.run, chain, self.save_every)
+            journal.resume(max_draws)
             yield journal
 
 
 def claim(
-    folder: Path, subject: dict[str, Any], settings: Settings, seeded: bool, every: float | None
+    folder: Path,
+    model_and_data: dict[str, Any],
+    settings: Settings,
+    seeded: bool,
+    save_every: float | None,
 ) -> tuple[Checkpoint, Settings]:
-    """Start a checkpoint for this "model" and "data", or join it. An unset seed becomes its own."""
+    """Create the checkpoint, or check that the existing one is of the same run.
+
+    Returns it with the settings to use, which take the checkpoint's seed unless `seeded`.
+    """
     path = folder / "run.txt"
     with writing(folder, "Nothing has been sampled yet."):
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder / "lock", 60, f"Another fit has held {folder / 'lock'} too long."):
-            stored = _stored_run(path, _identity(subject, settings))
+            stored = _stored_run(path, _identity(model_and_data, settings))
     if not seeded:
         settings = replace(settings, seed=stored["settings"]["seed"])
-    if found := differences(stored, _identity(subject, settings)):
+    if found := differences(stored, _identity(model_and_data, settings)):
         raise StorageError(
             f"The checkpoint {folder} is from another run. There, {'; '.join(found)}. Run what "
             "made it, or give checkpoint= a new folder."
         )
-    return Checkpoint(folder, stored, every), settings
+    return Checkpoint(folder, stored, save_every), settings
 
 
 def _stored_run(path: Path, new: dict[str, Any]) -> dict[str, Any]:
-    """If the file is lost or damaged, a state's copy replaces it."""
+    """The identity of the folder's run, which is `new` if the folder has none yet.
+
+    If the file at `path` is lost or damaged, it is restored from the copy in a state file.
+    """
     states = sorted(path.parent.glob("chain-*/state-*.bin"))
     for source in [path] * path.exists() + states:
         try:
@@ -81,5 +95,7 @@ def _stored_run(path: Path, new: dict[str, Any]) -> dict[str, Any]:
     return new
 
 
-def _identity(subject: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    return subject | {"settings": {name: getattr(settings, name) for name in FIXED}}
+def _identity(model_and_data: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    return model_and_data | {
+        "settings": {name: getattr(settings, name) for name in IDENTIFYING_SETTINGS}
+    }

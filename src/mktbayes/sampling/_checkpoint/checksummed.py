@@ -1,4 +1,4 @@
-"""A checkpoint's sealed files: a line of JSON, raw arrays, and a checksum of both."""
+"""The format of a checkpoint's files: a line of JSON, raw arrays, and a checksum of both."""
 
 import hashlib
 import json
@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mktbayes._io.files import replacing
-from mktbayes._utils.errors import StorageError
+from mktbayes._io.files import check_format_version, replacing
 from mktbayes._utils.version import __version__
 from mktbayes.sampling._chain import State
 
 FORMAT, VERSION = "mktbayes checkpoint", 1
-SEAL = 65  # a line break, and SHA-256 in hexadecimal
+CHECKSUM_BYTES = 65  # a line break, and SHA-256 in hexadecimal
 
 
 class DamageError(Exception):
@@ -25,14 +24,15 @@ class DamageError(Exception):
 def write_checksummed(
     path: Path, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
 ) -> None:
-    listed = {name: [values.dtype.str, values.shape] for name, values in arrays.items()}
+    """Write the file atomically."""
+    layouts = {name: [values.dtype.str, values.shape] for name, values in arrays.items()}
     line = json.dumps(
         {
             "format": FORMAT,
             "format_version": VERSION,
             "mktbayes": __version__,
             **header,
-            "arrays": listed,
+            "arrays": layouts,
         }
     )
     parts = [f"{line}\n".encode(), *(raw_bytes(values) for values in arrays.values())]
@@ -45,16 +45,14 @@ def write_checksummed(
 
 
 def read_checksummed(path: Path) -> tuple[dict[str, Any], State]:
+    """The header and the read-only arrays. Raises `DamageError` if the checksum is wrong."""
     content = path.read_bytes()
-    if f"\n{hashlib.sha256(memoryview(content)[:-SEAL]).hexdigest()}".encode() != content[-SEAL:]:
+    checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).hexdigest()
+    if f"\n{checksum}".encode() != content[-CHECKSUM_BYTES:]:
         raise DamageError(f"{path} is truncated or corrupted")
     offset = content.index(b"\n") + 1
     header, arrays = json.loads(content[:offset]), {}
-    if header["format_version"] > VERSION:
-        raise StorageError(
-            f"{path} has format version {header['format_version']}, and this release reads up to "
-            f"{VERSION}. Upgrade mktbayes."
-        )
+    check_format_version(path, header["format_version"], VERSION)
     for name, (dtype, shape) in header.pop("arrays").items():
         arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape)
         offset += arrays[name].nbytes
@@ -62,5 +60,5 @@ def read_checksummed(path: Path) -> tuple[dict[str, Any], State]:
 
 
 def raw_bytes(values: NDArray[Any]) -> Any:
-    """A view, if `values` is contiguous."""
+    """The array's bytes: a view if it is contiguous, and otherwise a copy."""
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8).data

@@ -1,0 +1,1 @@
+"""Formulas: parsing, checking and evaluating them. The docstring of `panel` has a map."""
