@@ -84,7 +84,8 @@ def truncated_normal(
     fill = _core.variates.fill_truncated_normal
 
     def draw(chunk: slice, stream: NDArray[np.uint64]) -> None:
-        first_bad = fill(stream, *(array[chunk] for array in flat), result.reshape(-1)[chunk])
+        means, sds, lowers, uppers = (array[chunk] for array in flat)
+        first_bad = fill(stream, means, sds, lowers, uppers, result.reshape(-1)[chunk])
         if first_bad >= 0:
             raise ValueError(_explain_bad_arguments(flat, chunk.start + first_bad, shape))
 
