@@ -86,9 +86,7 @@ def tobit():
     """The smaller is made to move as few stores a sweep as the larger does."""
     (small, formulas), (large, _) = workloads.wide_tobit(200), workloads.wide_tobit(2000)
     model = mb.MultivariateTobit(*formulas, **measure.KEYS)
-    return sampled(
-        model, [small, large], 2, alike=lambda one, other: replace(one, effort=other.effort)
-    )
+    return sampled(model, [small, large], 2, alike=lambda one, other: replace(one, plan=other.plan))
 
 
 def changepoint():

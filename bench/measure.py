@@ -23,8 +23,8 @@ from harness import in_turns
 from scipy.special import ndtr, ndtri
 
 import mktbayes as mb
-from mktbayes.sampling._journal import Journal
-from mktbayes.sampling._run import _Team
+from mktbayes.sampling._checkpoint.journal import Journal
+from mktbayes.sampling._run import _ChainPool
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
@@ -120,10 +120,10 @@ def checkpoint_cost(households, draws):
 
         return wrapped
 
-    for owner, name in [(Journal, "resume"), (Journal, "after_turn"), (_Team, "finish")]:
+    for owner, name in [(Journal, "resume"), (Journal, "after_time_slice"), (_ChainPool, "finish")]:
         setattr(owner, name, timed(getattr(owner, name)))
     model, began = mb.MultivariateTobit(*formulas, **KEYS), time.perf_counter()
-    type(model)._subject_of = timed(type(model)._subject_of)
+    type(model)._model_and_data = timed(type(model)._model_and_data)
     with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder:
         model.fit(data, draws=int(draws), tune=0, checkpoint=folder, **ONE_CHAIN)
     seconds = time.perf_counter() - began

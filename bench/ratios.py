@@ -145,7 +145,9 @@ def error_correction():
     return [
         *against_peer(what, runs, labels, min, "nutpie", peer, 5, 15),
         *agreement(runs, labels, peer),
-        *against_peer("With the first week's exact law", exact, labels, min, "nutpie", peer),
+        *against_peer(
+            "With the first week's exact distribution", exact, labels, min, "nutpie", peer
+        ),
     ], {"ours": runs, "exact": exact, "peer": peer}
 
 

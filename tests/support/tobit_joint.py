@@ -186,8 +186,8 @@ class Experiment:
                 self.observe(latent), self.coefficients, self.priors, variant.rescale
             )
         assert bool(sampler.layout.tabulated.products.size) == variant.tabulated
-        plan = SweepPlan(sampler.effort.overrelax, variant.moved, variant.error_updates)
-        sampler = self.tamper(dataclasses.replace(sampler, effort=plan))
+        plan = SweepPlan(sampler.plan.overrelax, variant.moved, variant.error_updates)
+        sampler = self.tamper(dataclasses.replace(sampler, plan=plan))
         unit_at, occasion_at = sampler.layout.unit_at, sampler.layout.occasion_at
         state = {name: values.copy() for name, values in truth.items()}
         state["deviation"] = to_lanes(truth["deviation"], unit_at)

@@ -12,7 +12,7 @@ from support.fitting import KEYS, bind, quick, tobit
 
 
 def sweep_plan(model, data):
-    return bind(model, data).effort
+    return bind(model, data).plan
 
 
 def gain_over_gibbs(model, data, names, monkeypatch):

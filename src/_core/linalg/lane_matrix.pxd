@@ -6,7 +6,7 @@
 
 from mktbayes_random cimport Stream
 from rng.streams cimport fill_normal
-from simd.lanes cimport LANES, both, lanes, less, mask_bits, prefetch, splat, sqrt_lanes
+from simd.lanes cimport ALL_LANES, LANES, both, lanes, less, mask_bits, prefetch, splat, sqrt_lanes
 from simd.special cimport log_lanes
 
 
@@ -17,10 +17,11 @@ cdef enum Update:  # what a product does to its destination
 
 
 cdef struct Operand:
-    # A matrix as it is stored, or its transpose: element (i, k) is at data[i * across + k * along].
+    # A matrix as it is stored, or its transpose.
+    # Element (i, k) is at data[i * row_step + k * inner_step].
     const lanes* data
-    Py_ssize_t across
-    Py_ssize_t along
+    Py_ssize_t row_step
+    Py_ssize_t inner_step
 
 
 cdef inline Operand plain(const lanes* data, Py_ssize_t stride) noexcept nogil:
@@ -51,7 +52,7 @@ cdef inline lanes dot_lanes(const lanes* a, const lanes* b, Py_ssize_t n) noexce
     return value
 
 
-cdef inline lanes dot_long(const lanes* a, const lanes* b, Py_ssize_t n) noexcept nogil:
+cdef inline lanes dot_unrolled(const lanes* a, const lanes* b, Py_ssize_t n) noexcept nogil:
     """As `dot_lanes`, but faster on long vectors: four partial sums run in parallel."""
     cdef lanes first = dot_lanes(a, b, n % 4), second = splat(0.0), third = second, fourth = second
     cdef Py_ssize_t i
@@ -99,8 +100,8 @@ cdef inline void store_three(
 
 
 cdef inline void product_tile(
-    Update update, lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t across,
-    Py_ssize_t along, const lanes* b, Py_ssize_t b_stride, Py_ssize_t inner,
+    Update update, lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t row_step,
+    Py_ssize_t inner_step, const lanes* b, Py_ssize_t b_stride, Py_ssize_t inner,
 ) noexcept nogil:
     """A 3 x 3 tile of a product. Nine sums in registers keep both multiply-add units busy."""
     cdef lanes zero = splat(0.0), a_value
@@ -111,11 +112,11 @@ cdef inline void product_tile(
     for _k in range(inner):
         a_value = a[0]
         c00, c01, c02 = c00 + a_value * b[0], c01 + a_value * b[1], c02 + a_value * b[2]
-        a_value = a[across]
+        a_value = a[row_step]
         c10, c11, c12 = c10 + a_value * b[0], c11 + a_value * b[1], c12 + a_value * b[2]
-        a_value = a[2 * across]
+        a_value = a[2 * row_step]
         c20, c21, c22 = c20 + a_value * b[0], c21 + a_value * b[1], c22 + a_value * b[2]
-        a += along
+        a += inner_step
         b += b_stride
     store_three(update, c, 1, c00, c01, c02)
     store_three(update, c + c_stride, 1, c10, c11, c12)
@@ -123,18 +124,18 @@ cdef inline void product_tile(
 
 
 cdef inline void product_strip(
-    Update update, lanes* c, Py_ssize_t c_step, const lanes* three, Py_ssize_t across,
-    Py_ssize_t along, const lanes* one, Py_ssize_t one_along, Py_ssize_t inner,
+    Update update, lanes* c, Py_ssize_t c_step, const lanes* three, Py_ssize_t row_step,
+    Py_ssize_t inner_step, const lanes* one, Py_ssize_t one_step, Py_ssize_t inner,
 ) noexcept nogil:
     """Three elements of a product, at an edge that tiles miss: three vectors times one."""
     cdef lanes c0 = splat(0.0), c1 = splat(0.0), c2 = splat(0.0)
     cdef Py_ssize_t _k
     for _k in range(inner):
         c0 = c0 + one[0] * three[0]
-        c1 = c1 + one[0] * three[across]
-        c2 = c2 + one[0] * three[2 * across]
-        three += along
-        one += one_along
+        c1 = c1 + one[0] * three[row_step]
+        c2 = c2 + one[0] * three[2 * row_step]
+        three += inner_step
+        one += one_step
     store_three(update, c, c_step, c0, c1, c2)
 
 
@@ -151,28 +152,28 @@ cdef inline void product_band(
     cdef lanes* row
     cdef lanes value
     while i + 3 <= rows:
-        a_row, row = a.data + i * a.across, c + i * c_stride
+        a_row, row = a.data + i * a.row_step, c + i * c_stride
         end, j = min(columns, i + 3 + band), 0
         while j + 3 <= end:
             product_tile(
-                update, row + j, c_stride, a_row, a.across, a.along, b + j, b_stride, inner
+                update, row + j, c_stride, a_row, a.row_step, a.inner_step, b + j, b_stride, inner
             )
             j += 3
         for j in range(j, end):
             product_strip(
-                update, row + j, c_stride, a_row, a.across, a.along, b + j, b_stride, inner
+                update, row + j, c_stride, a_row, a.row_step, a.inner_step, b + j, b_stride, inner
             )
         i += 3
     for i in range(i, rows):
-        a_row, row = a.data + i * a.across, c + i * c_stride
+        a_row, row = a.data + i * a.row_step, c + i * c_stride
         end, j = min(columns, i + 1 + band), 0
         while j + 3 <= end:
-            product_strip(update, row + j, 1, b + j, 1, b_stride, a_row, a.along, inner)
+            product_strip(update, row + j, 1, b + j, 1, b_stride, a_row, a.inner_step, inner)
             j += 3
         for j in range(j, end):
             value = splat(0.0)
             for k in range(inner):
-                value = value + a_row[k * a.along] * b[k * b_stride + j]
+                value = value + a_row[k * a.inner_step] * b[k * b_stride + j]
             if update == SUBTRACT:
                 value = row[j] - value
             elif update == ADD:
@@ -188,7 +189,7 @@ cdef inline void product(
     product_band(update, c, c_stride, a, b, b_stride, rows, columns, inner, columns)
 
 
-cdef inline void add_streamed_pair(
+cdef inline void add_two_row_product(
     lanes* c, Py_ssize_t c_stride, const lanes* a, Py_ssize_t a_stride, Operand b,
     Py_ssize_t columns, Py_ssize_t inner, Py_ssize_t ahead,
 ) noexcept nogil:
@@ -196,29 +197,29 @@ cdef inline void add_streamed_pair(
 
     As it reads each element of b, it prefetches the one that lies `ahead` places further on.
     """
-    cdef Py_ssize_t across = b.across, j, k
+    cdef Py_ssize_t row_step = b.row_step, j, k
     cdef const lanes* x
     cdef lanes c00, c01, c02, c10, c11, c12, top, bottom
     for j in range(0, columns - 2, 3):
         c00 = c01 = c02 = c10 = c11 = c12 = splat(0.0)
-        x = b.data + j * across
+        x = b.data + j * row_step
         for k in range(inner):
             top, bottom = a[k], a[a_stride + k]
             prefetch(x + ahead)
-            prefetch(x + ahead + across)
-            prefetch(x + ahead + 2 * across)
-            c00, c01, c02 = c00 + top * x[0], c01 + top * x[across], c02 + top * x[2 * across]
-            c10, c11 = c10 + bottom * x[0], c11 + bottom * x[across]
-            c12 = c12 + bottom * x[2 * across]
-            x += b.along
+            prefetch(x + ahead + row_step)
+            prefetch(x + ahead + 2 * row_step)
+            c00, c01, c02 = c00 + top * x[0], c01 + top * x[row_step], c02 + top * x[2 * row_step]
+            c10, c11 = c10 + bottom * x[0], c11 + bottom * x[row_step]
+            c12 = c12 + bottom * x[2 * row_step]
+            x += b.inner_step
         store_three(ADD, c + j, 1, c00, c01, c02)
         store_three(ADD, c + c_stride + j, 1, c10, c11, c12)
     for j in range(columns - columns % 3, columns):
-        c00, c10, x = c[j], c[c_stride + j], b.data + j * across
+        c00, c10, x = c[j], c[c_stride + j], b.data + j * row_step
         for k in range(inner):
             prefetch(x + ahead)
             c00, c10 = c00 + a[k] * x[0], c10 + a[a_stride + k] * x[0]
-            x += b.along
+            x += b.inner_step
         c[j], c[c_stride + j] = c00, c10
 
 
@@ -230,7 +231,7 @@ cdef inline int cholesky_and_solve(lanes* a, Py_ssize_t n, Py_ssize_t width) noe
     cdef Py_ssize_t first = 0, i, k, rows
     cdef lanes* row
     cdef lanes pivot
-    cdef int good = 15
+    cdef int good = ALL_LANES
     while first < n:
         rows = min(3, n - first)
         product(
@@ -247,7 +248,7 @@ cdef inline int cholesky_and_solve(lanes* a, Py_ssize_t n, Py_ssize_t width) noe
             for k in range(i + 1, width):
                 row[k] = row[k] * pivot
         first += rows
-    return good ^ 15
+    return good ^ ALL_LANES
 
 
 cdef inline void solve_upper(
@@ -258,7 +259,7 @@ cdef inline void solve_upper(
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
         diagonal = upper + i * (width + 1)
-        x[i] = (x[i] - dot_long(diagonal + 1, x + i + 1, n - i - 1)) * diagonal[0]
+        x[i] = (x[i] - dot_unrolled(diagonal + 1, x + i + 1, n - i - 1)) * diagonal[0]
 
 
 cdef inline void solve_upper_transposed(const lanes* upper, lanes* x, Py_ssize_t n) noexcept nogil:
@@ -292,7 +293,7 @@ cdef inline lanes invert_lanes(
     return good
 
 
-cdef inline void draw_from_solved(
+cdef inline void draw_from_factored(
     Stream* stream, const lanes* system, Py_ssize_t n, Py_ssize_t width, lanes* out
 ) noexcept nogil:
     """A normal draw, given `cholesky_and_solve`'s result for [precision | ... | linear term]."""

@@ -18,7 +18,7 @@
 from libc.math cimport log
 
 from linalg.small_matrix cimport copy
-from mcmc.newton_metropolis cimport Target, quadratic_size, take_newton_steps
+from mcmc.newton_metropolis cimport NewtonTarget, quadratic_size, take_newton_steps
 from mktbayes_random cimport Stream
 
 
@@ -35,7 +35,8 @@ cdef inline void update_censored_regression(
     Stream* stream, CensoredRegression* model, double* point, int steps, double* work
 ) noexcept nogil:
     """Moves `point`, in Olsen's parameters. work: newton_work(n_free + n_tied + 1)."""
-    cdef Target target = Target(model.n_free + model.n_tied + 1, 1.5, model, approximate_posterior)
+    cdef Py_ssize_t n = model.n_free + model.n_tied + 1
+    cdef NewtonTarget target = NewtonTarget(n, 1.5, model, approximate_posterior)
     take_newton_steps(stream, &target, point, steps, work)
 
 

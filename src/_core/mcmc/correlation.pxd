@@ -1,5 +1,5 @@
 # Updates of a correlation matrix R, and of the standard deviations that go with it. covariance.pxd
-# calls them. The Tobit's correlation step gets here from models/tobit/errors.pxi.
+# calls them. The Tobit's correlation step gets here from models/tobit/error_covariance.pxi.
 #
 # A correlation matrix has no conjugate prior, so it cannot be drawn in one piece. Given normal data
 # with scatter matrix S (the sum of their outer products), and any prior of covariance.pxd, it has

@@ -26,7 +26,7 @@ from mktbayes_random cimport Stream, exponential, uniform
 from rng.streams cimport fill_normal
 
 
-cdef struct Target:
+cdef struct NewtonTarget:
     Py_ssize_t size
     double partial_one_in  # the step-size mixture: one step in this many is partial, the rest full
     void* context
@@ -51,7 +51,7 @@ cdef inline Py_ssize_t newton_work(Py_ssize_t n) noexcept nogil:
 
 
 cdef inline bint take_newton_steps(
-    Stream* stream, const Target* target, double* point, int steps, double* work
+    Stream* stream, const NewtonTarget* target, double* point, int steps, double* work
 ) noexcept nogil:
     """Takes `steps` steps from `point`, in place. Returns whether it moved. work: newton_work(n).
 
@@ -99,7 +99,7 @@ cdef inline bint take_newton_steps(
     return moved
 
 
-cdef inline bint find_local_normal(const Target* target, LocalNormal* local) noexcept nogil:
+cdef inline bint find_local_normal(const NewtonTarget* target, LocalNormal* local) noexcept nogil:
     """Fills in `local` at its point. Returns False if there is no finite, proper normal there."""
     cdef Py_ssize_t n = target.size, i
     if not (

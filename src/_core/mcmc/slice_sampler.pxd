@@ -20,14 +20,14 @@ cdef enum:
     MIN_WINDOW = 40  # an adaptation window needs this many draws, and two more for each parameter
 
 
-cdef struct Target:
+cdef struct SliceTarget:
     void* model  # passed to log_density
     double (*log_density)(void* model, const double* point) noexcept nogil
     Py_ssize_t size  # n
 
 
 cdef struct SliceSampler:
-    Target target
+    SliceTarget target
     Stream* stream
     double log_density  # at `point`
     double* point  # n: the current draw
@@ -38,7 +38,7 @@ cdef struct SliceSampler:
 
 
 cdef inline void slice_along(
-    const Target* target, Stream* stream, double* point, double* log_density,
+    const SliceTarget* target, Stream* stream, double* point, double* log_density,
     const double* direction, double* trial,
 ) noexcept nogil:
     """Updates `point` and its `log_density` along a line, by stepping out and shrinkage.
@@ -68,7 +68,8 @@ cdef inline void slice_along(
 
 
 cdef inline double density_along(
-    const Target* target, const double* point, const double* direction, double step, double* trial
+    const SliceTarget* target, const double* point, const double* direction, double step,
+    double* trial,
 ) noexcept nogil:
     """Sets `trial` to point + step * direction, and returns the log density there."""
     cdef Py_ssize_t i

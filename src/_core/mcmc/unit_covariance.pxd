@@ -11,7 +11,7 @@
 # *batch* of consecutive bundles at a time, so that its sums are matrix products.
 
 from arrays cimport new_doubles, new_lanes
-from linalg.lane_matrix cimport ADD, SET, dot_long, plain, product, product_band, transposed
+from linalg.lane_matrix cimport ADD, SET, dot_unrolled, plain, product, product_band, transposed
 from mcmc.blocks cimport Blocks, open_blocks, run_pass
 from mcmc.covariance cimport Covariance, draw_covariance, draw_prior_scales, find_precision
 from mcmc.interweaving cimport draw_shear_and_scale
@@ -114,7 +114,7 @@ cdef inline int transform_and_sum(
         prefetch_range(row + 2 * (n + 1), n + 1)
         for k in range(size):
             weighted[i * (size + 1) + k] = row[coefficient] * all_deviations[progress.first + k]
-        weighted[i * (size + 1) + size] = row[n] - dot_long(row, all_deviations, random)
+        weighted[i * (size + 1) + size] = row[n] - dot_unrolled(row, all_deviations, random)
     product_band(
         ADD, sums, size, transposed(weighted, size + 1), deviation, random, size + 1, size, count, 0
     )

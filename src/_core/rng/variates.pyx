@@ -7,8 +7,8 @@ from arrays cimport as_doubles, as_streams
 from mktbayes_random cimport Stream, truncated_normal
 from rng.truncated cimport INVERSION_LIMIT, invert_above, invert_between
 from simd.lanes cimport (
-    LANES, abs_lanes, at_least, at_most, both, choose, first_lane, lanes, less, mask_bits,
-    prefetch_range, splat,
+    ALL_LANES, LANES, abs_lanes, at_least, at_most, both, choose, first_lane, lanes, less,
+    mask_bits, prefetch_range, splat,
 )
 
 
@@ -83,8 +83,8 @@ cdef Py_ssize_t draw_batch(
             both(less(lower[i], upper[i]), less(abs_lanes(mean[i]), infinity)),
             both(less(zero, sd[i]), less(sd[i], infinity)),
         ))
-        if good != 15:
-            return i * LANES + first_lane(good ^ 15)
+        if good != ALL_LANES:
+            return i * LANES + first_lane(good ^ ALL_LANES)
         inverse = splat(1.0) / sd[i]
         low = (lower[i] - mean[i]) * inverse
         high = (upper[i] - mean[i]) * inverse
@@ -105,7 +105,7 @@ cdef Py_ssize_t draw_batch(
 
     for i in range(n):
         out[i] = at_most(at_least(mean[i] + scale[i] * out[i], lower[i]), upper[i])
-        by_rejection = 15 ^ mask_bits(both(
+        by_rejection = ALL_LANES ^ mask_bits(both(
             both(less(start[i], splat(INVERSION_LIMIT)), less(start[i] + NARROW, end[i])),
             less(splat(1e-300), sd[i]),
         ))

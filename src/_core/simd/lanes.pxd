@@ -23,10 +23,14 @@ cdef extern from "simd/lanes.h" nogil:
     lanes less "mb_less"(lanes a, lanes b)
     lanes both "mb_both"(lanes a, lanes b)  # logical and
     lanes choose "mb_choose"(lanes mask, lanes yes, lanes no)
-    int mask_bits "mb_mask_bits"(lanes mask)  # bit i is lane i, so 15 means all four
+    int mask_bits "mb_mask_bits"(lanes mask)  # bit i is lane i, as in ALL_LANES
 
     lanes times_power_of_two "mb_times_power_of_two"(lanes x, lanes rounded)
     lanes split_exponent "mb_split_exponent"(lanes x, lanes* exponent)
+
+
+cdef enum:
+    ALL_LANES = 15  # as bits
 
 
 cdef inline int first_lane(int bits) noexcept nogil:

@@ -5,7 +5,7 @@ from rng.truncated cimport overrelax_excess
 from simd.lanes cimport LANES, lanes
 from simd.special cimport (
     exp_lanes, factor_normal_cdf, find_quantiles, find_smaller_tails, inverse_mills_ratio,
-    left_exponent, log_lanes, scaled_tail,
+    log_lanes, lower_tail_exponent, scaled_tail,
 )
 
 
@@ -31,7 +31,7 @@ def evaluate(str name, values):
             elif name == "scaled_tail":
                 out[i] = scaled_tail(x[i])
             elif name == "log_normal_cdf":
-                out[i] = log_lanes(out[i]) + left_exponent(x[i])
+                out[i] = log_lanes(out[i]) + lower_tail_exponent(x[i])
             elif name == "inverse_mills_ratio":
                 out[i] = inverse_mills_ratio(x[i], out[i], work[i])
             else:

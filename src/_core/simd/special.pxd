@@ -12,7 +12,7 @@ from simd.lanes cimport (
 
 
 cdef extern from "simd/normal_tables.h" nogil:
-    const double NORMAL_PEAK "0.3989422804014327"  # phi(0) = 1 / sqrt(2 pi)
+    const double INV_SQRT_2PI "0.3989422804014327"  # phi(0) = 1 / sqrt(2 pi)
     const double MB_EXP[12]
     const double MB_LOG[8]
     const double MB_TAIL_NUMER[10]
@@ -61,11 +61,11 @@ cdef inline lanes scaled_tail(lanes x) noexcept nogil:
         series = splat(1.0)
         for odd in range(11, 0, -2):
             series = 1.0 - series * (inverse * inverse) * <double>odd
-        value = choose(far, series * inverse * NORMAL_PEAK, value)
+        value = choose(far, series * inverse * INV_SQRT_2PI, value)
     return value
 
 
-cdef inline lanes left_exponent(lanes x) noexcept nogil:
+cdef inline lanes lower_tail_exponent(lanes x) noexcept nogil:
     """-x^2 / 2 where x < 0, and otherwise zero: see `factor_normal_cdf`."""
     cdef lanes negative_part = at_most(x, splat(0.0))
     return negative_part * negative_part * -0.5
@@ -73,7 +73,7 @@ cdef inline lanes left_exponent(lanes x) noexcept nogil:
 
 cdef inline lanes inverse_mills_ratio(lanes x, lanes factor, lanes normal_kernel) noexcept nogil:
     """phi(x) / Phi(x), given the results of `factor_normal_cdf`."""
-    return choose(less(x, splat(0.0)), splat(1.0), normal_kernel) * NORMAL_PEAK / factor
+    return choose(less(x, splat(0.0)), splat(1.0), normal_kernel) * INV_SQRT_2PI / factor
 
 
 # These work on arrays, in several short loops. The processor overlaps the iterations of a short
@@ -82,7 +82,7 @@ cdef inline lanes inverse_mills_ratio(lanes x, lanes factor, lanes normal_kernel
 cdef inline void factor_normal_cdf(
     const lanes* x, lanes* factor, lanes* normal_kernel, Py_ssize_t n
 ) noexcept nogil:
-    """Writes Phi(x) as factor * exp(left_exponent(x)), with a factor that does not underflow.
+    """Writes Phi(x) as factor * exp(lower_tail_exponent(x)), with a factor that does not underflow.
 
     Also writes normal_kernel = exp(-x^2 / 2), but no less than exp(-700).
     """
@@ -143,10 +143,10 @@ cdef inline double normal_cdf(double x) noexcept nogil:
 
 
 cdef inline double normal_density(double x) noexcept nogil:
-    return NORMAL_PEAK * exp(-x * x / 2)
+    return INV_SQRT_2PI * exp(-x * x / 2)
 
 
 cdef inline double log_normal_cdf(double x) noexcept nogil:
     if x > -35:
         return log(normal_cdf(x))
-    return -x * x / 2 - log(-x / NORMAL_PEAK) - 1 / (x * x)  # the asymptotic series
+    return -x * x / 2 - log(-x / INV_SQRT_2PI) - 1 / (x * x)  # the asymptotic series

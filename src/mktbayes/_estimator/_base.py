@@ -23,7 +23,7 @@ from mktbayes._utils.errors import (
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.types import Floats
 from mktbayes.panel import Missing, Table, fingerprint, resolve_missing, untrusted_formulas
-from mktbayes.results import Draws, Fit, check_convergence, meets
+from mktbayes.results import Draws, Fit, check_convergence, meets_targets
 from mktbayes.sampling import (
     Executor,
     Plan,
@@ -33,9 +33,9 @@ from mktbayes.sampling import (
     Stop,
     check_memory,
     check_settings,
-    claim,
     deferred_interrupts,
     one_blas_thread,
+    open_checkpoint,
     run_chains,
 )
 
@@ -46,8 +46,8 @@ class Estimator(ABC, Generic[FitType]):
     """A model that is fitted by MCMC.
 
     A family subclasses this as a frozen dataclass of its arguments, and supplies four hooks, which
-    `fit` calls in this order: `_read`, `_prepare`, `_make_fit` and `_review`. Chains, checkpoints,
-    executors and convergence checks come with them.
+    `fit` calls in this order: `_read`, `_prepare`, `_make_fit` and `_warn_of_posterior`. Chains,
+    checkpoints, executors and convergence checks come with them.
     """
 
     missing: Missing
@@ -70,7 +70,7 @@ class Estimator(ABC, Generic[FitType]):
     def _prepare(self, table: Table) -> tuple[Sampler, Labeller]:
         """Check the data, and build the sampler and the labeller of its draws."""
 
-    def _bind(self, table: Table) -> Labeller:
+    def _make_labeller(self, table: Table) -> Labeller:
         """The labeller alone, for `load`. A family may override this to skip the sampler."""
         return self._prepare(table)[1]
 
@@ -79,7 +79,7 @@ class Estimator(ABC, Generic[FitType]):
         """Build the family's result, from `_prepare`'s labeller and `Fit`'s keywords."""
 
     @abstractmethod
-    def _review(self, fit: FitType) -> None:
+    def _warn_of_posterior(self, fit: FitType) -> None:
         """Warn of whatever this model's posterior may show, other than poor convergence."""
 
     def fit(
@@ -173,12 +173,16 @@ class Estimator(ABC, Generic[FitType]):
             check_memory(sampler, settings)
             opened_checkpoint = None
             if folder:
-                opened_checkpoint, settings = claim(
-                    folder, self._subject_of(table), settings, seed is not None, checkpoint_every
+                opened_checkpoint, settings = open_checkpoint(
+                    folder,
+                    self._model_and_data(table),
+                    settings,
+                    seed is not None,
+                    checkpoint_every,
                 )
 
             def target_met(draws: Floats) -> bool:
-                return meets(labeller.label_population(draws), rule.ess, rule.r_hat)
+                return meets_targets(labeller.label_population(draws), rule.ess, rule.r_hat)
 
             # Ctrl-C is deferred through the labelling too, so that it cannot lose the draws.
             with deferred_interrupts() as interrupts:
@@ -227,11 +231,11 @@ class Estimator(ABC, Generic[FitType]):
                 InterruptedWarning,
             )
 
-    def _subject_of(self, table: Table) -> dict[str, Any]:
+    def _model_and_data(self, table: Table) -> dict[str, Any]:
         """The model and the data's fingerprint, by which checkpoints and `merge` compare runs."""
         return {"model": describe(self), "data": fingerprint(table.frame(), table.labels_only)}
 
-    def _warn_if_unlisted(self) -> None:
+    def _warn_if_load_would_refuse(self) -> None:
         """Warn if `load` would refuse one of the formulas, by parsing them again as it would."""
         try:
             with untrusted_formulas():
@@ -243,10 +247,14 @@ class Estimator(ABC, Generic[FitType]):
     def _check(self, fit: FitType, rule: Stop | None = None) -> bool:
         """Warn of poor convergence and of the family's findings. False if Ctrl-C cut it short."""
         try:
-            if rule and (rule.ess or rule.r_hat) and not meets(fit.posterior, rule.ess, rule.r_hat):
+            if (
+                rule
+                and (rule.ess or rule.r_hat)
+                and not meets_targets(fit.posterior, rule.ess, rule.r_hat)
+            ):
                 warn(f"{rule} was not met within draws=. Raise that, or thin=.", ConvergenceWarning)
             check_convergence(fit.posterior)
-            self._review(fit)
+            self._warn_of_posterior(fit)
         except KeyboardInterrupt:  # must not cost the user a finished run
             return False
         return True

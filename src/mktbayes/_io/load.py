@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
                 raise TypeError("it names no model")
             run = metadata["run"]
             with silenced(), one_blas_thread():  # `fit` has already warned about these data
-                labeller = model._bind(model._read(data, run["missing"]))
+                labeller = model._make_labeller(model._read(data, run["missing"]))
             draws = Draws(*(_with_private_variables(groups, name) for name in Draws._fields))
             return model._make_fit(labeller, draws, data=data, **run)
         except (ValueError, TypeError, KeyError) as error:

@@ -72,7 +72,7 @@ def merge(fits: Iterable[Fit | str | os.PathLike[str]], *, trusted: bool = False
     draws = Draws(*map(_join, zip(*(fit._draws for fit in given), strict=True)))
     if not draws.units.sizes["draw"] and any(fit.units.sizes["draw"] for fit in given):
         warn("A fit kept no draws of the units' own, so the merged one has none.", StorageWarning)
-    run_info = first._facts | {"interrupted": any(fit.interrupted for fit in given)}
+    run_info = first._run_info | {"interrupted": any(fit.interrupted for fit in given)}
     merged = first.model._make_fit(first._labeller, draws, data=first._data, **run_info)
     first.model._check(merged)
     return merged
@@ -92,7 +92,7 @@ def _check_same_run(fits: list[Fit]) -> None:
     for position, fit in enumerate(fits):
         table = fit.model._read(fit._data, "raise")
         settings = {name: int(fit.posterior.attrs[name]) for name in ("tune", "thin")}
-        identity = fit.model._subject_of(table) | {"settings": settings}
+        identity = fit.model._model_and_data(table) | {"settings": settings}
         first = first or identity
         if found := differences(identity, first):
             raise ValueError(

@@ -28,7 +28,7 @@ def as_finite(name: str, value: ArrayLike, *shape: int | None) -> NDArray[np.flo
     return array
 
 
-def as_whole(name: str, value: ArrayLike, length: int) -> NDArray[np.int64]:
+def as_integers(name: str, value: ArrayLike, length: int) -> NDArray[np.int64]:
     """A contiguous int64 vector of this length. Floats pass if they are whole numbers."""
     array = np.asarray(value)
     if array.dtype.kind != "i" or array.shape != (length,):

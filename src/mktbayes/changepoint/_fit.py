@@ -91,7 +91,7 @@ class ChangepointFit(Fit):
             found = estimate_evidence(
                 marginal, points, self.stage_shares, method, self.seed, resolve_cores(cores)
             )
-        return replace(found, _of=self._of, _changepoints=self._spec.changepoints)
+        return replace(found, _data_digest=self._data_digest, _changepoints=self._spec.changepoints)
 
     def log_likelihood(self, *, draws: int = 4000, cores: int | None = None) -> xr.DataArray:
         """Each unit's log likelihood, with its coefficients and delays integrated out.
@@ -137,10 +137,10 @@ class ChangepointFit(Fit):
         return leave_one_out(self.log_likelihood(draws=draws, cores=cores))
 
     @cached_property
-    def _of(self) -> str:
+    def _data_digest(self) -> str:
         return describe_responses(self._obs, self._coef)
 
-    def _weigh(self, method: str) -> Evidence:
+    def _estimate_evidence(self, method: str) -> Evidence:
         return self.evidence(method)
 
     def _marginal_at_draws(self, draws: int) -> tuple[Marginal, Floats, slice]:

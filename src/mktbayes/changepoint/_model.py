@@ -137,5 +137,5 @@ class ChangepointSEM(Estimator[ChangepointFit]):
     ) -> ChangepointFit:
         return ChangepointFit(self, draws, labeller, **facts)
 
-    def _review(self, fit: ChangepointFit) -> None:
+    def _warn_of_posterior(self, fit: ChangepointFit) -> None:
         warn_of_posterior(fit.posterior, fit.stage_shares)

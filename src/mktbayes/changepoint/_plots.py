@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._utils.types import Floats
-from mktbayes.results import panels, title, whole_ticks, zero_line
+from mktbayes.results import integer_ticks, panels, title, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ def plot_event_study(
         panel.scatter(rows.index, rows["observed"], area, "none", ec="black", zorder=3, label=label)
         title(panel, group)
         panel.set_ylabel(f"mean of {outcome}", parse_math=False)
-        whole_ticks(panel.xaxis)
+        integer_ticks(panel.xaxis)
     axes[-1].set_xlabel("periods since entry")
     owner, place = (axes[0], "best") if ax is not None else (axes[0].figure, "outside upper left")
     entries = axes[0].get_legend_handles_labels()

@@ -166,7 +166,7 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
     ) -> ErrorCorrectionFit:
         return ErrorCorrectionFit(self, draws, labeller, **facts)
 
-    def _review(self, fit: ErrorCorrectionFit) -> None:
+    def _warn_of_posterior(self, fit: ErrorCorrectionFit) -> None:
         n_brands = fit._observations.n_brands
         means = np.split(fit.unit_means["adjustment"].to_numpy(), np.cumsum(n_brands**2)[:-1])
         warn_of_dynamics(

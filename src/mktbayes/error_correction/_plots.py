@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mktbayes._utils.arguments import import_extra
-from mktbayes.results import panels, title, whole_ticks, zero_line
+from mktbayes.results import integer_ticks, panels, title, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ def histograms(table: pd.DataFrame, level: str, ax: Any) -> "np.ndarray[Any, Any
                 f"{HORIZON_LABELS[horizon]} {level} elasticity of {instrument}", parse_math=False
             )
             panel.set_ylabel("pairs" if level == "cross" else "brands")
-            whole_ticks(panel.yaxis)
+            integer_ticks(panel.yaxis)
     return axes
 
 
@@ -73,7 +73,7 @@ def responses(
         panel.fill_between(rows["week"], *band, color="C0", alpha=0.25, linewidth=0)
         panel.plot(rows["week"], rows[f"{prefix}mean"], "o-", color="C0", markersize=3)
         panel.set_ylabel(f"sales of {brand}\n{victim}", parse_math=False, fontsize="small")
-        whole_ticks(panel.xaxis)
+        integer_ticks(panel.xaxis)
     title(axes[0], heading)
     axes[-1].set_xlabel("weeks since the change")
     return axes

@@ -1,7 +1,7 @@
 """Ranking models of the same data by their evidence.
 
-A fit can be ranked if it has `_weigh(method)`, which returns its `Evidence`, and `_of`, the
-`digest` of its data.
+A fit can be ranked if it has `_estimate_evidence(method)`, which returns its `Evidence`, and
+`_data_digest`, the `digest` of its data.
 """
 
 from collections.abc import Mapping
@@ -57,14 +57,15 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
     if not models:
         raise ValueError("models is empty")
     for name, model in models.items():
-        if not isinstance(model, Evidence) and not hasattr(model, "_weigh"):
+        if not isinstance(model, Evidence) and not hasattr(model, "_estimate_evidence"):
             raise TypeError(f"{name!r} is a {type(model).__name__}, which has no evidence.")
-    digests = {name: model._of for name, model in models.items() if model._of}
+    digests = {name: model._data_digest for name, model in models.items() if model._data_digest}
     if len(set(digests.values())) > 1:
         listed = "; ".join(f"{name!r} is of {of}" for name, of in digests.items())
         raise ValueError(f"The models are of different data or responses: {listed}.")
     evidences = [
-        model if isinstance(model, Evidence) else model._weigh(method) for model in models.values()
+        model if isinstance(model, Evidence) else model._estimate_evidence(method)
+        for model in models.values()
     ]
     values, errors = np.array([(evidence.value, evidence.se) for evidence in evidences]).T
     best = values.argmax()

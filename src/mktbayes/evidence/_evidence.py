@@ -31,7 +31,7 @@ class Evidence:
     method: str
     doubts: tuple[str, ...] = ()
     # For `compare`: the `digest` of the data, and the model's number of changepoints.
-    _of: str | None = field(default=None, repr=False)
+    _data_digest: str | None = field(default=None, repr=False)
     _changepoints: int = field(default=0, repr=False)
 
     def __sub__(self, other: "Evidence") -> "Evidence":

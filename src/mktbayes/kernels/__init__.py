@@ -4,8 +4,8 @@
 from mktbayes.kernels._changepoint import changepoint_probabilities
 from mktbayes.kernels._equilibrium import alpha_range as alpha_range
 from mktbayes.kernels._equilibrium import equilibrium
+from mktbayes.kernels._hac import DistanceKernel as DistanceKernel
 from mktbayes.kernels._hac import Metric as Metric
-from mktbayes.kernels._hac import Shape as Shape
 from mktbayes.kernels._hac import check_hac as check_hac
 from mktbayes.kernels._hac import spatial_hac
 from mktbayes.kernels._truncated import truncated_normal

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mktbayes import _core
 from mktbayes._utils.arguments import check_choice, whole_number
-from mktbayes._utils.arrays import as_finite, as_floats, as_whole
+from mktbayes._utils.arrays import as_finite, as_floats, as_integers
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.threads import map_threads
 from mktbayes._utils.types import Floats, Ints
@@ -20,7 +20,7 @@ from mktbayes.kernels._neighbours import (
     sites_by_label,
 )
 
-Shape = Literal["askey", "bartlett", "uniform"]
+DistanceKernel = Literal["askey", "bartlett", "uniform"]
 Metric = Literal["euclidean", "haversine"]
 POWERS = {"askey": 2, "bartlett": 1, "uniform": 0}  # of 1 - distance / cutoff
 # Blocks of sites depend on the data alone, so the number of threads cannot change the sum.
@@ -44,7 +44,7 @@ def spatial_hac(
     *,
     coords: ArrayLike | None = None,
     cutoff: float | None = None,
-    kernel: Shape = "askey",
+    kernel: DistanceKernel = "askey",
     metric: Metric = "euclidean",
     site: ArrayLike | None = None,
     time: ArrayLike | None = None,
@@ -115,7 +115,7 @@ def spatial_hac(
         )
     neighbours = neighbours._replace(power=POWERS[kernel], cutoff=float(cutoff or 0))
     sites = len(neighbours.bounds)
-    period = np.zeros(rows, np.int64) if time is None else as_whole("time", time, rows)
+    period = np.zeros(rows, np.int64) if time is None else as_integers("time", time, rows)
     cells = _fill_cells(values, site_number, sites, period, lags)
 
     blocks = min(MAX_BLOCKS, -(-sites // SITES_PER_BLOCK))

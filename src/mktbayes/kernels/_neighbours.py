@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes import _core
-from mktbayes._utils.arrays import as_finite, as_floats, as_whole
+from mktbayes._utils.arrays import as_finite, as_floats, as_integers
 from mktbayes._utils.types import Floats, Ints
 
 EARTH_RADIUS = 6371.0  # km
@@ -133,7 +133,7 @@ def sites_by_distance(distances: Any, site: ArrayLike | None, rows: int) -> tupl
     sites, (one, other, distance) = _stored_entries(distances)
     if site is None and sites != rows:
         raise ValueError(f"distances is for {sites} sites. Give each row's number in it as site.")
-    number = np.arange(rows) if site is None else as_whole("site", site, rows)
+    number = np.arange(rows) if site is None else as_integers("site", site, rows)
     if number.min() < 0 or number.max() >= sites:
         raise ValueError(f"site must number the rows of distances, from 0 to {sites - 1}")
     if not (distance >= 0).all():

@@ -27,7 +27,7 @@ from mktbayes.panel._collinearity import check_rank, find_redundant
 from mktbayes.panel._columns import column_names, has_column
 from mktbayes.panel._fingerprint import fingerprint
 from mktbayes.panel._formula.allowlist import untrusted_formulas
-from mktbayes.panel._formula.expressions import Expression, called, column_of
+from mktbayes.panel._formula.expressions import Expression, called_name, column_of
 from mktbayes.panel._formula.inputs import widen
 from mktbayes.panel._formula.terms import (
     INTERCEPT,
@@ -42,8 +42,8 @@ from mktbayes.panel._new_units import screen_moderators
 from mktbayes.panel._scaling import (
     Scaling,
     find_scaling,
-    self_standardised,
     standardise,
+    standardise_columns,
     varies,
     with_constant,
 )
@@ -60,7 +60,7 @@ __all__ = [
     "Scaling",
     "Table",
     "Terms",
-    "called",
+    "called_name",
     "check_rank",
     "check_unique",
     "column_names",
@@ -77,9 +77,9 @@ __all__ = [
     "read_times",
     "resolve_missing",
     "screen_moderators",
-    "self_standardised",
     "sort_order",
     "standardise",
+    "standardise_columns",
     "unit_rows",
     "untrusted_formulas",
     "varies",

@@ -49,7 +49,7 @@ def standardise(values: Floats, scaling: Scaling) -> Floats:
     return (with_constant(values) - scaling.centre) / scaling.spread
 
 
-def self_standardised(values: Floats) -> Floats:
+def standardise_columns(values: Floats) -> Floats:
     """Standardise by the columns' own means and spreads, and add a first column of ones."""
     centre, spread = find_scaling(values)
     return with_constant((values - centre) / spread)

@@ -10,7 +10,7 @@ import pandas as pd
 from mktbayes._utils.arguments import whole_number
 from mktbayes._utils.errors import CovarianceWarning, DataError, warn
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.kernels import Metric, Shape, check_hac, spatial_hac
+from mktbayes.kernels import DistanceKernel, Metric, check_hac, spatial_hac
 from mktbayes.panel import Table, encode_key, find_calendar, find_known, read_numbers, unit_rows
 from mktbayes.regression._sample import Sample
 
@@ -55,7 +55,7 @@ class HAC:
     _: KW_ONLY
     coords: Sequence[str] | None = None
     cutoff: float | None = None
-    kernel: Shape = "askey"
+    kernel: DistanceKernel = "askey"
     metric: Metric = "euclidean"
     site: str | None = None
     lags: int | None = None

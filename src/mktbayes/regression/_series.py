@@ -48,7 +48,7 @@ class SeriesEstimates(LinearEstimates):
         return self.nobs - len(self.params) if self.cov == "hessian" else np.inf
 
 
-def count_moments(calendar: Calendar, argument: str, times: Sequence[Any]) -> Ints:
+def period_numbers(calendar: Calendar, argument: str, times: Sequence[Any]) -> Ints:
     """The period number of each of `times`. Errors name the user's `argument`."""
     if not len(times) or any(pd.isna(time) for time in times):
         raise ValueError(f"{argument} needs a period, and has none or a null")

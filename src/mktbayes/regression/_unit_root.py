@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.panel import self_standardised
+from mktbayes.panel import standardise_columns
 
 MIN_RESIDUAL_DF = 10  # degrees of freedom
 
@@ -28,7 +28,7 @@ def unit_root_test(
     """
     steps = np.random.default_rng(seed).normal(size=(len(period), simulations))
     walks = (steps * np.sqrt(np.diff(period, prepend=period[0]))[:, None]).cumsum(axis=0)
-    basis = orth(self_standardised(terms), 1e-9)
+    basis = orth(standardise_columns(terms), 1e-9)
     scale = np.abs(series).max() or 1
     used, statistics = _dickey_fuller(np.column_stack([series / scale, walks]), basis, period, lags)
     p_value = np.mean(statistics <= statistics[0]) if np.isfinite(statistics[0]) else np.nan

@@ -6,14 +6,14 @@ from mktbayes.results._diagnostics import (
     ess,
     hdis,
     leave_one_out,
-    meets,
+    meets_targets,
     r_hat,
     scalars,
 )
 from mktbayes.results._fit import Draws, Fit
 from mktbayes.results._labels import DRAW, Variables, symmetric, triangle, unpack_lower
 from mktbayes.results._netcdf import read_fit
-from mktbayes.results._plots import panels, title, whole_ticks, zero_line
+from mktbayes.results._plots import integer_ticks, panels, title, zero_line
 from mktbayes.results._tables import starred, with_keys
 
 __all__ = [
@@ -26,8 +26,9 @@ __all__ = [
     "ess",
     "flat",
     "hdis",
+    "integer_ticks",
     "leave_one_out",
-    "meets",
+    "meets_targets",
     "panels",
     "r_hat",
     "read_fit",
@@ -39,7 +40,6 @@ __all__ = [
     "title",
     "triangle",
     "unpack_lower",
-    "whole_ticks",
     "with_keys",
     "zero_line",
 ]

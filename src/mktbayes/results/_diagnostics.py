@@ -164,7 +164,7 @@ def _thinned(posterior: xr.Dataset, min_draws: float) -> xr.Dataset:
     return posterior.isel(draw=slice(None, None, max(1, int(posterior.sizes["draw"] // min_draws))))
 
 
-def meets(posterior: xr.Dataset, min_ess: float | None, max_r_hat: float | None) -> bool:
+def meets_targets(posterior: xr.Dataset, min_ess: float | None, max_r_hat: float | None) -> bool:
     """Whether every parameter meets the targets. One that the model fixes gives NaN, and passes.
 
     Thinned draws are tried first, because they show a failure sooner.

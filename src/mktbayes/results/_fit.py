@@ -75,7 +75,7 @@ class Fit:
         self._data, self._missing = data, missing
 
     @property
-    def _facts(self) -> dict[str, Any]:
+    def _run_info(self) -> dict[str, Any]:
         """The constructor's keywords, except `data`."""
         shown = ("seed", "interrupted", "n_rows", "n_dropped")
         return {name: getattr(self, name) for name in shown} | {"missing": self._missing}
@@ -142,9 +142,9 @@ class Fit:
             groups[name] = part.drop_vars(self._private, errors="ignore")
             if hidden := [key for key in self._private if key in part]:
                 groups[f"private_{name}"] = xr.Dataset({key: part.variables[key] for key in hidden})
-        metadata = {"model": describe(self.model), "run": self._facts}
+        metadata = {"model": describe(self.model), "run": self._run_info}
         write_fit(as_path("path", path), Contents(metadata, groups, self._data))
-        self.model._warn_if_unlisted()
+        self.model._warn_if_load_would_refuse()
 
     def to_arviz(self) -> Any:
         """Copy the draws into the container that the installed ArviZ takes.

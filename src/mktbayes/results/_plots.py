@@ -41,7 +41,7 @@ def zero_line(draw: Any) -> None:
     draw(0, color="0.75", linewidth=0.8, zorder=0)
 
 
-def whole_ticks(axis: Any) -> None:
+def integer_ticks(axis: Any) -> None:
     """Put ticks at integers only."""
     axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
 

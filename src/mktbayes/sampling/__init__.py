@@ -12,7 +12,7 @@
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
-from mktbayes.sampling._checkpoint.folder import claim
+from mktbayes.sampling._checkpoint.folder import open_checkpoint
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
 from mktbayes.sampling._lanes import bundle_units, by_lane, rank_within, starts
 from mktbayes.sampling._memory import check_memory
@@ -43,12 +43,12 @@ __all__ = [
     "by_lane",
     "check_memory",
     "check_settings",
-    "claim",
     "covariance_cholesky",
     "covariance_prior",
     "deferred_interrupts",
     "find_blocks",
     "one_blas_thread",
+    "open_checkpoint",
     "rank_within",
     "run_chains",
     "start_covariance",

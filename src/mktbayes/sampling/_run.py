@@ -85,7 +85,7 @@ class _Scheduler:
                 job.state_is_valid = False
                 raise
             if job.journal:
-                job.journal.after_turn()
+                job.journal.after_time_slice()
 
     def next_job(self, previous: _ChainJob | None) -> _ChainJob | None:
         """Queue the `previous` job again if it is unfinished, and take the one furthest behind."""
@@ -99,7 +99,7 @@ class _Scheduler:
 def run_chains(sampler: Sampler, settings: Settings, plan: Plan) -> Run:
     """Run to the end, to a stop or to a bad number. The result holds the draws in each case."""
     with ExitStack() as stack:
-        team = _Team(sampler, settings, plan, stack)
+        team = _ChainPool(sampler, settings, plan, stack)
         stopped_by = None
         with deferred(signal.SIGTERM, plan.checkpoint is not None, resend=True) as terminated:
             try:
@@ -112,7 +112,7 @@ def run_chains(sampler: Sampler, settings: Settings, plan: Plan) -> Run:
         return Run(settings, *team.gather(), stopped_by)
 
 
-class _Team:
+class _ChainPool:
     """The chains of one run, and the pool of threads that advances them."""
 
     def __init__(self, sampler: Sampler, settings: Settings, plan: Plan, stack: ExitStack) -> None:

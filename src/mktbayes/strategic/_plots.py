@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mktbayes.results import panels, title, whole_ticks, zero_line
+from mktbayes.results import integer_ticks, panels, title, zero_line
 
 
 def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
@@ -28,7 +28,7 @@ def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
             panel.set_ylim(len(names) - 0.5, -0.5)
         title(panel, outcome)
     axes[-1].set_xlabel(time, parse_math=False)
-    whole_ticks(axes[-1].xaxis)
+    integer_ticks(axes[-1].xaxis)
     return axes
 
 

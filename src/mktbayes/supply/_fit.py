@@ -31,7 +31,7 @@ class SupplyFit(Fit):
         super().__init__(model, draws, labeller, ["points"], **facts)
         self._points = draws.posterior["points"].to_numpy()
         self._layout, self._values = labeller.layout, labeller.observations.values
-        self._of = model._digest(self._values)
+        self._data_digest = model._digest(self._values)
         self._supply_points: Floats | None = None  # drawn given x alone, when first needed
 
     def conditional_evidence(self, method: str = "bridge", *, cores: int | None = None) -> Evidence:
@@ -55,7 +55,7 @@ class SupplyFit(Fit):
         check_choice("method", method, *ESTIMATORS, "newton_raftery")
         if method == "newton_raftery":
             logs = demand_log_likelihood(self._layout, self._values, self._points, cores)
-            return replace(newton_raftery(logs), _of=self._of)
+            return replace(newton_raftery(logs), _data_digest=self._data_digest)
         # The first seeds the chains given x alone. Each estimate takes one of the other two.
         seeds = np.random.SeedSequence(self.seed).generate_state(3).tolist()
 
@@ -71,9 +71,9 @@ class SupplyFit(Fit):
                 settings = check_settings(*lengths, posterior["chain"].to_numpy(), seeds[0], 0)
                 self._supply_points = draw_points(supply_side, settings, cores)
             evidence -= estimate(supply_side, self._supply_points)
-        return replace(evidence, _of=self._of)
+        return replace(evidence, _data_digest=self._data_digest)
 
-    def _weigh(self, method: str) -> Evidence:
+    def _estimate_evidence(self, method: str) -> Evidence:
         """The evidence by which `compare` ranks this fit."""
         return self.conditional_evidence(method)
 

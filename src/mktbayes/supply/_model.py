@@ -60,16 +60,16 @@ class SupplyModel(Estimator[FitType]):
         """Identifies the response and the data, so that `compare` can refuse fits of others."""
 
     def _prepare(self, table: Table) -> tuple[SupplySampler, SupplyLabeller]:
-        labeller = self._bind(table)
+        labeller = self._make_labeller(table)
         return SupplySampler.from_layout(labeller.layout), labeller
 
-    def _bind(self, table: Table) -> SupplyLabeller:
+    def _make_labeller(self, table: Table) -> SupplyLabeller:
         observations = Observations.from_table(table, self._read_values(table))
         check_enough_rows(observations.values, "The table")
         layout = self._make_layout(observations.values, np.ones(len(observations.rows), bool))
         return SupplyLabeller(layout, observations, *self._vector_labels)
 
-    def _review(self, fit: FitType) -> None:
+    def _warn_of_posterior(self, fit: FitType) -> None:
         """Warns of nothing: if the data contradict the supply story, `compare` rejects it."""
 
     def holdout(

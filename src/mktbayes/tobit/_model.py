@@ -72,7 +72,7 @@ class _SelectionModel(Estimator[TobitFit]):
         sampler = make_sampler(observed, coefficients, self.priors, rescale)
         return sampler, self._labeller(spec, table, observed, coefficients)
 
-    def _bind(self, table: Table) -> TobitLabeller:
+    def _make_labeller(self, table: Table) -> TobitLabeller:
         spec = self._specify()
         observed = read_observations(spec, table)
         coefficients = arrange_coefficients(spec, observed, self.priors.scaled)
@@ -96,7 +96,7 @@ class _SelectionModel(Estimator[TobitFit]):
     def _make_fit(self, labeller: TobitLabeller, draws: Draws, **facts: Any) -> TobitFit:
         return TobitFit(self, draws, labeller, **facts)
 
-    def _review(self, fit: TobitFit) -> None:
+    def _warn_of_posterior(self, fit: TobitFit) -> None:
         warn_of_posterior(fit.posterior)
 
 

@@ -198,7 +198,9 @@ cdef int find_cell_masses(
     for c in range(count):
         mass[c] = mass[c] * exp_minus(highest - exponent[c])
         total_mass = total_mass + mass[c]
-    return mask_bits(both(less(splat(0.0), total_mass), less(total_mass, splat(INFINITY)))) ^ 15
+    return ALL_LANES ^ mask_bits(
+        both(less(splat(0.0), total_mass), less(total_mass, splat(INFINITY)))
+    )
 
 
 cdef inline lanes exp_minus(lanes x) noexcept nogil:

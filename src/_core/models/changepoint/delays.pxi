@@ -100,7 +100,7 @@ cdef int draw_time(
                 lane_of(upper[c - 1], lane) if c else -INFINITY, lane_of(upper[c], lane),
             )
     deviation[at] = values[at] - mean[at]
-    return mask_bits(less(abs_lanes(values[at]), splat(LONGEST_TIME))) ^ 15
+    return mask_bits(less(abs_lanes(values[at]), splat(LONGEST_TIME))) ^ ALL_LANES
 
 
 cdef void transfer_periods(

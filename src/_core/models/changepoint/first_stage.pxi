@@ -95,7 +95,7 @@ cdef int add_censored_likelihood(
     factor_normal_cdf(index, factor, hazard, rows)
     for s in range(rows):
         hazard[s] = present[s] * inverse_mills_ratio(index[s], factor[s], hazard[s])
-        sums[n * n + n] += present[s] * (log_lanes(factor[s]) + left_exponent(index[s]))
+        sums[n * n + n] += present[s] * (log_lanes(factor[s]) + lower_tail_exponent(index[s]))
     for s in range(rows):
         for i in range(free):
             x[i] = z[s * data.columns + i]

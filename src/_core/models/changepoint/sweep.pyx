@@ -40,11 +40,11 @@ from mktbayes_random cimport Stream, gamma, normal, truncated_normal, uniform
 from rng.streams cimport fill_normal, uniform_lanes
 from rng.truncated cimport draw_excess
 from simd.lanes cimport (
-    LANES, ROUNDER, abs_lanes, at_least, at_most, both, choose, lane_of, lanes, less, mask_bits,
-    pack, splat, sqrt_lanes,
+    ALL_LANES, LANES, ROUNDER, abs_lanes, at_least, at_most, both, choose, lane_of, lanes, less,
+    mask_bits, pack, splat, sqrt_lanes,
 )
 from simd.special cimport (
-    NORMAL_PEAK, exp_lanes, factor_normal_cdf, inverse_mills_ratio, left_exponent, log_lanes,
+    INV_SQRT_2PI, exp_lanes, factor_normal_cdf, inverse_mills_ratio, log_lanes, lower_tail_exponent,
     scaled_tail,
 )
 

@@ -161,11 +161,11 @@ cdef int add_time_likelihood(
         last_tail = tail
     mixture = mixture + likelihood[count - 1] * ((1.0 - last_past) - last_tail)
 
-    change = splat(NORMAL_PEAK) / mixture
+    change = splat(INV_SQRT_2PI) / mixture
     for j in range(n - 1):
         score[j] = score[j] * by_index * change
     score[n - 1] = by_inverse_sd * change
     add_outer(sums, splat(1.0), score, n)
     add_scaled_lanes(sums + n * n, splat(1.0), score, n)
     sums[n * n + n] = sums[n * n + n] + log_lanes(mixture)
-    return mask_bits(less(splat(LEAST_LIKELIHOOD), mixture)) ^ 15
+    return mask_bits(less(splat(LEAST_LIKELIHOOD), mixture)) ^ ALL_LANES

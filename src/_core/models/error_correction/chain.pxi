@@ -5,7 +5,6 @@ cdef enum:
     OWN = 0
     CROSS = 1
     MAX_GROUPS = 4  # own immediate, own long-run, cross immediate, cross long-run
-    ALL_LANES = 15  # as bits
 
 
 cdef struct Bundle:

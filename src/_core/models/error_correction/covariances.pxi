@@ -77,7 +77,7 @@ cdef int add_noncentred_sums(
     apply_combination(chain, bundle, &group)
     for pair in range(n_pairs):
         find_precision_row(chain, bundle, first + pair, row)
-        gradient = bundle.linear_term[first + pair] - dot_long(
+        gradient = bundle.linear_term[first + pair] - dot_unrolled(
             row, bundle.effects, bundle.n_effects
         )
         for i in range(size):

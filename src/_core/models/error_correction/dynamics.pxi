@@ -83,7 +83,7 @@ cdef inline void find_residual_moments(Dynamics* dynamics, lanes* maps) noexcept
     for i in range(2 * n):
         dynamics.first_week[i] = dot_lanes(maps + i * columns, bundle.first_week, columns)
         for j in range(i + 1):
-            dynamics.moments[2 * n * i + j] = dot_long(
+            dynamics.moments[2 * n * i + j] = dot_unrolled(
                 maps + i * columns, dynamics.products + j * columns, columns
             )
             dynamics.moments[2 * n * j + i] = dynamics.moments[2 * n * i + j]
@@ -184,7 +184,7 @@ cdef int draw_adjustment(
             row[size] = row[size] - (chain.adjustment_precision if i == j else 0)
     cdef int failed = cholesky_and_solve(system, size, width)
     for attempt in range(0 if failed else MAX_PROPOSALS):
-        draw_from_solved(stream, system, size, width, proposal)
+        draw_from_factored(stream, system, size, width, proposal)
         accepted = accept_or_reject(
             chain, dynamics, proposal, bundle.error_cov, &stationary, stream, proposal + size
         )
@@ -236,7 +236,7 @@ cdef int draw_seasonal(
             row[i] = row[i] + chain.seasonal_precision
             row[n] = gradient
         failed |= cholesky_and_solve(system, n, n + 1)
-        draw_from_solved(stream, system, n, n + 1, step)
+        draw_from_factored(stream, system, n, n + 1, step)
         for i in range(n):
             j = i * seasons + season
             bundle.seasonal[j] = bundle.seasonal[j] + step[i]

@@ -22,7 +22,7 @@ cdef int draw_bundle_effects(
     for effect in range(n):
         row = bundle.system + effect * (n + p + 1) + n
         row[p] = row[p] - weighted_sum(row, chain.population, p)
-    draw_from_solved(stream, bundle.system, n, n + p + 1, bundle.deviation)
+    draw_from_factored(stream, bundle.system, n, n + p + 1, bundle.deviation)
     # An elasticity is its deviation plus its prior mean. A control's prior mean is zero.
     copy_lanes(bundle.effects, bundle.deviation, n)
     for g in range(chain.n_groups):

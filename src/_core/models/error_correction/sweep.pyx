@@ -22,8 +22,8 @@ from libc.stdint cimport int32_t, int64_t
 from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from linalg.lane_matrix cimport (
     ADD, SET, SUBTRACT, Operand, Update, add_scaled_lanes, cholesky_and_solve, clear_lanes,
-    copy_lanes, dot_lanes, dot_long, draw_from_solved, invert_lanes, plain, product, product_band,
-    transposed, weighted_sum,
+    copy_lanes, dot_lanes, dot_unrolled, draw_from_factored, invert_lanes, plain, product,
+    product_band, transposed, weighted_sum,
 )
 from linalg.small_matrix cimport (
     clear, copy, draw_from_sums, draw_inverse_wishart_cholesky, multiply_cholesky, pack_lower,
@@ -38,7 +38,7 @@ from mcmc.failure cimport Failure, fail, run_checked_pass
 from mcmc.interweaving cimport draw_shear_and_scale
 from mktbayes_random cimport Stream
 from rng.streams cimport uniform_lanes
-from simd.lanes cimport LANES, both, choose, lane_of, lanes, less, mask_bits, splat
+from simd.lanes cimport ALL_LANES, LANES, both, choose, lane_of, lanes, less, mask_bits, splat
 from simd.special cimport log_lanes
 
 include "mcmc/kernel.pxi"

@@ -13,7 +13,7 @@ from libc.math cimport fabs
 from simd.lanes cimport (
     LANES, abs_lanes, at_least, at_most, both, choose, lanes, less, mask_bits, splat,
 )
-from simd.special cimport NORMAL_PEAK, exp_lanes, normal_cdf, normal_density, scaled_tail
+from simd.special cimport INV_SQRT_2PI, exp_lanes, normal_cdf, normal_density, scaled_tail
 
 
 cdef enum:
@@ -64,7 +64,7 @@ cdef inline void evaluate_game(Game* game) noexcept nogil:
         game.probability[b] = choose(
             less(game.utility[b], splat(0.0)), smaller_tail, 1.0 - smaller_tail
         )
-        game.density[b] = normal_kernel * NORMAL_PEAK
+        game.density[b] = normal_kernel * INV_SQRT_2PI
         game.diagonal[b] = splat(1.0) / (game.alpha * game.density[b] + 1.0)
         total += game.probability[b]
         density_sum += game.density[b] * game.diagonal[b]

@@ -14,7 +14,7 @@ from models.strategic.equilibrium cimport (
     GAME_ARRAYS, Game, add_hessian, find_gradients, new_game, shift_indices, solve,
 )
 from simd.lanes cimport LANES, at_least, both, choose, lanes, less, splat
-from simd.special cimport NORMAL_PEAK, exp_lanes, log_lanes
+from simd.special cimport INV_SQRT_2PI, exp_lanes, log_lanes
 
 include "markets.pxi"
 include "likelihood.pxi"

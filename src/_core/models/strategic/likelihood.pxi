@@ -102,7 +102,7 @@ cdef void store_node(Market* market, Py_ssize_t node) noexcept nogil:
             log_lanes(factor) - both(in_tail, utility * utility * 0.5)
         )
         market.mills[node * players + b] = (
-            market.sign[b] * choose(in_tail, splat(NORMAL_PEAK), game.density[b]) / factor
+            market.sign[b] * choose(in_tail, splat(INV_SQRT_2PI), game.density[b]) / factor
         )
         index_sum = splat(0.0)  # gamma moves every index by the node
         for c in range(players):

@@ -349,7 +349,7 @@ cdef void draw_intercepts(Production* model, Stream* stream, double* out) noexce
     mode and takes INTERCEPT_SLICES slice updates.
     """
     cdef Unit unit = Unit(0, 0, intercept_precision(model), 0)
-    cdef Target target = Target(&unit, offset_density, 1)
+    cdef SliceTarget target = SliceTarget(&unit, offset_density, 1)
     cdef double precision = 1 / (model.error_sd * model.error_sd), offset, width, density, trial
     # b' log x_i is centre_term + input_term.
     cdef double centre_term = dot(model.exponent, model.centre, model.n_inputs)

@@ -14,7 +14,8 @@ from linalg.small_matrix cimport copy, dot, draw_inverse_wishart_cholesky, multi
 from mcmc.chain cimport Family, Record
 from mcmc.failure cimport Failure, fail
 from mcmc.slice_sampler cimport (
-    SliceSampler, Target, adapt_covariance, propose_independently, slice_along, slice_each_axis,
+    SliceSampler, SliceTarget, adapt_covariance, propose_independently, slice_along,
+    slice_each_axis,
 )
 from mktbayes_random cimport Stream
 from simd.lanes cimport (
@@ -102,17 +103,17 @@ cdef class Density:
 
     cdef Pricing pricing
     cdef Production production
-    cdef Target target
+    cdef SliceTarget target
     cdef list owner  # keeps alive the arrays that the structs point into
 
     def __cinit__(self, layout):
         self.owner = [layout]
         if layout.kind == "pricing":
             self.pricing = open_pricing(layout, self.owner)
-            self.target = Target(&self.pricing, pricing_density, layout.n_parameters)
+            self.target = SliceTarget(&self.pricing, pricing_density, layout.n_parameters)
         else:
             self.production = open_production(layout, self.owner)
-            self.target = Target(&self.production, production_density, layout.n_parameters)
+            self.target = SliceTarget(&self.production, production_density, layout.n_parameters)
 
     def fill(self, points, out):
         """Writes to `out` the log density at each row of `points`."""

@@ -164,7 +164,7 @@ cdef void approximate_visit_term(
         for i in range(count):
             # Each factor is over 0.1 / max(1, |index|), so a chunk's product needs only one log.
             factors *= factor[i]
-            exponents += left_exponent(index[i])
+            exponents += lower_tail_exponent(index[i])
             mills[i] = inverse_mills_ratio(index[i], factor[i], mills[i])
         sums[m * m + m] += log_lanes(factors) + exponents
         for i in range(count):

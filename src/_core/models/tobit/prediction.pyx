@@ -5,7 +5,7 @@ from libc.string cimport memcpy, memset
 
 from arrays cimport as_doubles
 from simd.lanes cimport LANES, at_least, at_most, choose, lanes, less, splat
-from simd.special cimport exp_lanes, factor_normal_cdf, inverse_mills_ratio, left_exponent
+from simd.special cimport exp_lanes, factor_normal_cdf, inverse_mills_ratio, lower_tail_exponent
 
 
 cdef enum:
@@ -48,8 +48,8 @@ cdef inline void fill_batch(
 ) noexcept nogil:
     """`fill_expectations` for one batch. It may overwrite `error_cov`.
 
-    Phi(x) is held as factor * exp(left_exponent(x)), so that the ratios keep their digits far in
-    the left tail, where Phi itself underflows.
+    Phi(x) is held as factor * exp(lower_tail_exponent(x)), so that the ratios keep their digits
+    far in the left tail, where Phi itself underflows.
     """
     cdef lanes factor[2][BATCH]
     cdef lanes normal_kernel[2][BATCH]  # exp(-x^2 / 2)
@@ -69,7 +69,7 @@ cdef inline void fill_batch(
         shifted[i] = error_cov[i] + utility[i]
     factor_normal_cdf(shifted, factor[1], normal_kernel[1], BATCH)
     for i in range(BATCH):
-        power = outcome[i] + (left_exponent(shifted[i]) - left_exponent(utility[i]))
+        power = outcome[i] + (lower_tail_exponent(shifted[i]) - lower_tail_exponent(utility[i]))
         spend[i] = choose(
             less(power, splat(700.0)),
             exp_lanes(at_least(at_most(power, splat(700.0)), splat(-700.0))),

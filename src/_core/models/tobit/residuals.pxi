@@ -55,7 +55,7 @@ cdef int compute_bundle_residuals(
         visits = visits_in(data, step)
         for j in range(stores):
             index[j], index[stores + j] = coef[j], coef[selection_columns + j]
-        add_streamed_pair(
+        add_two_row_product(
             index, stores, coef + stores, selection_columns, selection_rows(data, step), stores,
             terms, LANES_AHEAD,
         )
@@ -69,7 +69,7 @@ cdef int compute_bundle_residuals(
             prefetch_range(design + LANES_AHEAD, outcome_columns)
             residual[stores + j] = (
                 data.outcome[outcome_row + j]
-                - dot_long(design, coef + data.columns - outcome_columns, outcome_columns)
+                - dot_unrolled(design, coef + data.columns - outcome_columns, outcome_columns)
             )
             if data.shares_design:
                 residual[stores + j] -= select_by_lane(
@@ -88,7 +88,7 @@ cdef int compute_bundle_residuals(
                 grouped += (1 + data.equations) * LANES
                 for j in range(stores):
                     grouped[j * LANES] = (<const double*>(utility + j))[lane]
-    return 15 ^ mask_bits(less(magnitude, splat(INFINITY)))
+    return ALL_LANES ^ mask_bits(less(magnitude, splat(INFINITY)))
 
 
 cdef inline lanes select_by_lane(const lanes* values, const int32_t* at) noexcept nogil:

@@ -82,7 +82,7 @@ cdef bint move_store(Chain* chain, Py_ssize_t store) noexcept nogil:
     cdef double* point = old_errors + size * size
     cdef double* work = point + n
     cdef Move move = open_move(chain, store, work + newton_work(n))
-    cdef Target target = Target(n, STEP_MIXTURE, &move, approximate_log_posterior)
+    cdef NewtonTarget target = NewtonTarget(n, STEP_MIXTURE, &move, approximate_log_posterior)
     copy(old_errors, chain.errors.value, size * size)
     if not get_coordinates(&move, point):
         return False

@@ -23,8 +23,8 @@ from libc.stdint cimport int32_t, int64_t
 
 from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from linalg.lane_matrix cimport (
-    ADD, SET, Operand, add_scaled_lanes, add_streamed_pair, clear_lanes, copy_lanes, dot_lanes,
-    dot_long, plain, product, product_band, transposed, weighted_sum,
+    ADD, SET, Operand, add_scaled_lanes, add_two_row_product, clear_lanes, copy_lanes, dot_lanes,
+    dot_unrolled, plain, product, product_band, transposed, weighted_sum,
 )
 from linalg.small_matrix cimport (
     add_scaled, cholesky, clear, copy, dot, invert_lower, mirror_lower, pack_lower, solve_lower,
@@ -38,7 +38,7 @@ from mcmc.covariance cimport (
 )
 from mcmc.failure cimport Failure, fail, run_checked_pass
 from mcmc.newton_metropolis cimport (
-    Target, add_by_chain_rule, newton_work, quadratic_size, take_newton_steps,
+    NewtonTarget, add_by_chain_rule, newton_work, quadratic_size, take_newton_steps,
 )
 from mcmc.second_level cimport (
     SecondLevel, draw_deviations, draw_population, find_unit_coefficients, integrate_units,
@@ -49,9 +49,10 @@ from mktbayes_random cimport Stream, uniform
 from rng.streams cimport chi, fill_normal
 from rng.truncated cimport draw_excess, overrelax_excess
 from simd.lanes cimport (
-    LANES, abs_lanes, at_least, lane_of, lanes, less, mask_bits, pack, prefetch_range, splat, total,
+    ALL_LANES, LANES, abs_lanes, at_least, lane_of, lanes, less, mask_bits, pack, prefetch_range,
+    splat, total,
 )
-from simd.special cimport factor_normal_cdf, inverse_mills_ratio, left_exponent, log_lanes
+from simd.special cimport factor_normal_cdf, inverse_mills_ratio, log_lanes, lower_tail_exponent
 
 include "mcmc/kernel.pxi"
 include "chain.pxi"
@@ -204,7 +205,7 @@ cdef class Kernel(_ChainKernel):
         chain.utility = as_lanes(state["utility"], len(layout.sign) * data.stores)
         chain.unit_at = as_int64(layout.unit_at, chain.level.n_bundles * LANES)
         chain.scale_of = as_int32(sampler.scale_of, chain.level.n_random)
-        chain.overrelax, chain.moved_stores, chain.error_updates = sampler.effort
+        chain.overrelax, chain.moved_stores, chain.error_updates = sampler.plan
         self.allocate(layout, threads)
         cdef Family family = Family(
             chain, resume, sweep, report_population, report_units,

@@ -101,7 +101,7 @@ cdef void find_tabulated_likelihood(
     find_unit_coefficients(&chain.level, bundle, coef)
     for i in range(n):
         out[i * (n + 1) + n] = (
-            score[data.column_of[i]] * data.factor[i] + dot_long(out + i * (n + 1), coef, n)
+            score[data.column_of[i]] * data.factor[i] + dot_unrolled(out + i * (n + 1), coef, n)
         )
 
 
@@ -138,9 +138,9 @@ cdef inline void find_score(
                 store = data.store_at[outcome_row * LANES + lane]
                 shared[store * LANES + lane] = lane_of(weighted, lane)
         rows = selection_rows(data, step)
-        add_streamed_pair(
-            score + stores, selection_columns, weights, stores, transposed(rows.data, rows.across),
-            terms, stores, LANES_AHEAD,
+        add_two_row_product(
+            score + stores, selection_columns, weights, stores,
+            transposed(rows.data, rows.row_step), terms, stores, LANES_AHEAD,
         )
         for j in range(stores):
             score[j] += weights[j]

@@ -97,7 +97,7 @@ cdef inline void whiten(
             out[i * width + 1 + j] = whitener[i * size + j]
     product(
         SET, out + 1 + stores, width, plain(whitener, size),
-        design.data, design.across, rows, terms, stores,
+        design.data, design.row_step, rows, terms, stores,
     )
     if visits:
         product(

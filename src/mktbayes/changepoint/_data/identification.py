@@ -11,7 +11,7 @@ from mktbayes.changepoint._data.observations import Observations
 from mktbayes.changepoint._data.specification import Specification
 from mktbayes.changepoint._sampler.coefficients import Coefficients
 from mktbayes.changepoint._sampler.pooled import first_rows, within_units
-from mktbayes.panel import check_rank, self_standardised
+from mktbayes.panel import check_rank, standardise_columns
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 RARE_STAGE = 0.02  # of the dosed rows
@@ -24,10 +24,13 @@ def check_design(spec: Specification, obs: Observations, coef: Coefficients) -> 
     """Refuses a constant outcome, and collinear moderators, instruments or terms."""
     if np.ptp(obs.response) == 0:
         raise DataError(f"The outcome {str(spec.response)!r} never varies.")
-    traits, terms = self_standardised(obs.moderators.values), self_standardised(obs.terms.values)
+    traits, terms = (
+        standardise_columns(obs.moderators.values),
+        standardise_columns(obs.terms.values),
+    )
     check_rank(traits.T @ traits, coef.moderator_names, "the moderators")
     if obs.instruments:
-        instruments = self_standardised(obs.instruments.values)
+        instruments = standardise_columns(obs.instruments.values)
         check_rank(instruments.T @ instruments, coef.instrument_names, "the instruments")
     # A moderator of a random term's coefficient enters the outcome as their interaction.
     random = coef.order[: coef.n_random]
@@ -57,7 +60,7 @@ def warn_of_data(spec: Specification, obs: Observations) -> None:
             "that unit's later doses are lost in rounding. Correct it, or use log(1 + dose).",
             IdentificationWarning,
         )
-    traits = self_standardised(obs.moderators.values)[obs.treated]
+    traits = standardise_columns(obs.moderators.values)[obs.treated]
     if np.linalg.matrix_rank(traits, tol=1e-8) < traits.shape[1]:
         warn(
             f"The moderators are constant or collinear among the {len(traits)} treated units, so "
@@ -99,7 +102,7 @@ def instrument_strength(
 
     def basis(values: Floats, known: Floats) -> Floats:
         """An orthonormal basis of what `values` add, within units, to the basis `known`."""
-        demeaned = within_units(self_standardised(values), unit) / np.sqrt(len(unit))
+        demeaned = within_units(standardise_columns(values), unit) / np.sqrt(len(unit))
         columns, factor, _ = qr(
             demeaned - known @ (known.T @ demeaned), mode="economic", pivoting=True
         )

@@ -72,9 +72,7 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     rows = with_dose[order]
     kept_units, unit = np.unique(all_units.codes[order], return_inverse=True)
     if not dose[rows].any():
-        after = (
-            f" that is left after dropping {table.dropped.total()}" if table.dropped else ""
-        )
+        after = f" that is left after dropping {table.dropped.total()}" if table.dropped else ""
         raise DataError(
             f"No unit is treated: the dose {spec.treatment!r} is zero in every row{after}, so "
             "there is no entry to respond to."

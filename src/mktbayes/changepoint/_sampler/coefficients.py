@@ -19,8 +19,8 @@ from mktbayes.panel import (
     Scaling,
     find_redundant,
     find_scaling,
-    self_standardised,
     standardise,
+    standardise_columns,
 )
 from mktbayes.results import triangle
 
@@ -185,7 +185,7 @@ def _order_terms(obs: Observations, random: Bools) -> Ints:
 
     It omits a dummy that only the random terms make redundant, as a trend does the last year's.
     """
-    order, terms = np.argsort(~random, kind="stable"), self_standardised(obs.terms.values)
+    order, terms = np.argsort(~random, kind="stable"), standardise_columns(obs.terms.values)
     gram = terms.T @ terms
 
     def redundant(columns: Ints) -> set[int]:

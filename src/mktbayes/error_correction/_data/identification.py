@@ -11,7 +11,7 @@ from mktbayes._utils.errors import (
 from mktbayes._utils.types import Bools
 from mktbayes.error_correction._data.observations import Observations
 from mktbayes.error_correction._data.specification import Specification
-from mktbayes.panel import INTERCEPT, check_rank, self_standardised
+from mktbayes.panel import INTERCEPT, check_rank, standardise_columns
 
 
 def check_design(observations: Observations) -> None:
@@ -25,7 +25,7 @@ def check_design(observations: Observations) -> None:
     for name, design in designs.items():
         if design:
             design.check_names()
-            values = self_standardised(design.values)
+            values = standardise_columns(design.values)
             check_rank(values.T @ values, [INTERCEPT, *design.names], f"{name}=")
 
 

@@ -44,18 +44,18 @@ class Expression:
         if not self.is_column:
             check_allowed(self.text, self.tree, self.variables)
         for node in ast.walk(self.tree):
-            if READS_OTHER_ROWS.fullmatch(called(node)):
+            if READS_OTHER_ROWS.fullmatch(called_name(node)):
                 raise ValueError(
-                    f"{called(node)}() in {self.text!r} does not know the panel's keys. Make the "
-                    "column within each unit first, with groupby."
+                    f"{called_name(node)}() in {self.text!r} does not know the panel's keys. Make "
+                    "the column within each unit first, with groupby."
                 )
 
     def check_for_new_rows(self) -> None:
         """Refuse mean() and its like, whose values would differ from those in the fit."""
         for node in ast.walk(self.tree):
-            if SUMMARISES_ROWS.fullmatch(called(node)):
+            if SUMMARISES_ROWS.fullmatch(called_name(node)):
                 raise DataError(
-                    f"{called(node)}() in {self.text!r} would change with the rows. Fit with "
+                    f"{called_name(node)}() in {self.text!r} would change with the rows. Fit with "
                     "center() or scale(), which keep their values, or with a number in its place."
                 )
 
@@ -72,7 +72,9 @@ class Expression:
     @property
     def label_variables(self) -> list[str]:
         """The variables that are categories or are compared, so that their mean makes no sense."""
-        nodes = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare) or called(n) == "C"]
+        nodes = [
+            n for n in ast.walk(self.tree) if isinstance(n, ast.Compare) or called_name(n) == "C"
+        ]
         others = set(self.variables) - set(self.numeric_variables)
         return [*(name for node in nodes for name in _columns(node)), *others]
 
@@ -90,7 +92,7 @@ class Expression:
     def labels(self) -> ast.expr:
         """The part of a categorical factor that gives its labels: x in C(x)."""
         tree = self.tree
-        return tree.args[0] if isinstance(tree, ast.Call) and called(tree) == "C" else tree
+        return tree.args[0] if isinstance(tree, ast.Call) and called_name(tree) == "C" else tree
 
     def adds_truth_values(self, frame: pd.DataFrame) -> bool:
         """Whether two boolean operands are added. In pandas True + True is True, and not 2."""
@@ -129,7 +131,7 @@ def evaluate(part: ast.expr, frame: pd.DataFrame) -> Any:
         return eval(compile(ast.Expression(part), "<formula>", "eval"), names)
 
 
-def called(node: ast.AST) -> str:
+def called_name(node: ast.AST) -> str:
     """The name of the function or method that `node` calls, or "" if it is not a call."""
     function = node.func if isinstance(node, ast.Call) else None
     return str(getattr(function, "id", getattr(function, "attr", "")))
@@ -137,14 +139,14 @@ def called(node: ast.AST) -> str:
 
 def _uses_all_rows(node: ast.AST) -> bool:
     """Whether `node` is C(), or a transform such as center() that learns from all the rows."""
-    name = called(node)
+    name = called_name(node)
     stateful = getattr(TRANSFORMS.get(name), "__is_stateful_transform__", False)
     return name == "C" or (stateful and name != "Q")
 
 
 def column_of(node: ast.AST) -> str | None:
     """The column's name if `node` is just x or Q("x"), and otherwise None."""
-    if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
+    if isinstance(node, ast.Call) and called_name(node) == "Q" and node.args:
         return str(getattr(node.args[0], "value", ""))
     return node.id if isinstance(node, ast.Name) else None
 
@@ -154,15 +156,15 @@ def _columns(node: ast.AST, numeric: bool = False) -> Iterator[str]:
     if (name := column_of(node)) is not None:
         yield name
         return
-    if numeric and (isinstance(node, ast.Compare | ast.Attribute) or called(node) == "C"):
+    if numeric and (isinstance(node, ast.Compare | ast.Attribute) or called_name(node) == "C"):
         return
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Attribute) and column_of(node.value) in ("np", "contr"):
         children = []
     elif isinstance(node, ast.Call):
         # Not columns: the function, a contrast as in C(x, Sum), and a type as in x.astype(float).
-        options = {"C": TRANSFORMS, "astype": vars(builtins)}.get(called(node), {})
-        data = node.args[:1] if called(node) == "C" else []
+        options = {"C": TRANSFORMS, "astype": vars(builtins)}.get(called_name(node), {})
+        data = node.args[:1] if called_name(node) == "C" else []
         children = [
             child
             for child in children

@@ -45,7 +45,7 @@ class Checkpoint:
             yield journal
 
 
-def claim(
+def open_checkpoint(
     folder: Path,
     model_and_data: dict[str, Any],
     settings: Settings,

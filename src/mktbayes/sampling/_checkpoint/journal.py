@@ -120,7 +120,7 @@ class Journal:
             with self.draws_path.open("ab") as file:
                 file.truncate(self.chain.first_buffered * self.bytes_per_draw)
 
-    def after_turn(self) -> None:
+    def after_time_slice(self) -> None:
         """After a time slice: save if that is due, or else empty a full buffer to disk."""
         if time.monotonic() >= self.next_save:
             self.save()

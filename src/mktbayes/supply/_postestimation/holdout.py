@@ -9,13 +9,12 @@ from scipy.special import logsumexp
 
 from mktbayes._utils.errors import ConvergenceWarning, warn
 from mktbayes._utils.types import Bools, Floats
+from mktbayes.evidence import MAX_R_HAT, MAX_WEIGHT_SHARE
 from mktbayes.panel import Table
 from mktbayes.results import ess, r_hat
 from mktbayes.sampling import Settings
 from mktbayes.supply._sampler.layout import Layout
 from mktbayes.supply._sampler.sampler import demand_log_likelihood, draw_points
-
-MAX_WEIGHT_SHARE, MAX_R_HAT = 0.05, 1.05
 
 
 def read_held_out(held_out: Any, table: Table) -> Bools:

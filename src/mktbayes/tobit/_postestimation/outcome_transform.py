@@ -9,7 +9,7 @@ import numpy as np
 from mktbayes import _core
 from mktbayes._utils.arguments import check_choice
 from mktbayes._utils.types import Floats
-from mktbayes.panel import Expression, Terms, called, column_of
+from mktbayes.panel import Expression, Terms, called_name, column_of
 
 OutcomeScale = Literal["auto", "log", "linear"]
 # The natural log of each function's base.
@@ -53,14 +53,14 @@ def find_transform(response: Terms | None, scale: OutcomeScale) -> OutcomeTransf
     tree = Expression(factors[0]).tree
     if len(factors) == 1 and column_of(tree) is not None:
         return OutcomeTransform(scale == "log")
-    if len(factors) == 1 and isinstance(tree, ast.Call) and called(tree) in LOGARITHMS:
+    if len(factors) == 1 and isinstance(tree, ast.Call) and called_name(tree) in LOGARITHMS:
         offset = _offset(tree.args[0]) if len(tree.args) == 1 else None
         if offset is not None:
             return OutcomeTransform(
-                True, LOGARITHMS[called(tree)], offset + (called(tree) == "log1p")
+                True, LOGARITHMS[called_name(tree)], offset + (called_name(tree) == "log1p")
             )
     if scale == "log":
-        return OutcomeTransform(True, LOGARITHMS.get(called(tree), 1.0))
+        return OutcomeTransform(True, LOGARITHMS.get(called_name(tree), 1.0))
     raise ValueError(
         f"{str(response)!r} is neither a column nor the log of one, so it is not clear how to turn "
         'it into money. Pass outcome_scale="linear" to predict it as it stands, or "log" to '

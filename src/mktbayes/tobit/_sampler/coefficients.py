@@ -39,29 +39,29 @@ class Coefficients:
         """The number of mean coefficients, plus that of the moderators' effects."""
         return len(self.names) + self.n_random * len(self.moderator_names)
 
-    def applied(self, scaling: Scaling) -> Scaling:
+    def sampler_scaling(self, scaling: Scaling) -> Scaling:
         """The scaling that sampling uses: `scaling`, or the identity if priors are unscaled."""
         if self.scaled:
             return scaling
         return Scaling(np.zeros_like(scaling.centre), np.ones_like(scaling.spread))
 
     @property
-    def to_user(self) -> Scaling:
+    def user_scaling(self) -> Scaling:
         """A coefficient in the user's units is centre + spread * the sampler's."""
-        centre, spread = self.applied(self.response)
+        centre, spread = self.sampler_scaling(self.response)
         return Scaling(
             np.where(self.outcome & (self.store >= 0), centre, 0),
-            np.where(self.outcome, spread, 1) / self.applied(self.terms).spread,
+            np.where(self.outcome, spread, 1) / self.sampler_scaling(self.terms).spread,
         )
 
-    def at_centre(self, centre: Floats) -> Floats:
+    def intercepts_at(self, centre: Floats) -> Floats:
         """The matrix that replaces each intercept by the linear predictor at terms = `centre`.
 
         It multiplies a vector of the sampler's coefficients, and leaves the slopes as they are.
         """
         same_equation = self.outcome[:, None] == self.outcome
         shift: Floats = (self.store >= 0)[:, None] * same_equation * centre
-        return np.eye(len(centre)) + shift / self.applied(self.terms).spread
+        return np.eye(len(centre)) + shift / self.sampler_scaling(self.terms).spread
 
 
 def arrange_coefficients(spec: Specification, observed: Observations, scaled: bool) -> Coefficients:

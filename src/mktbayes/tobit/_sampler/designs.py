@@ -48,7 +48,9 @@ def stack_designs(
     row x lane) the outcome design's. Both have -1 where a lane has no row.
     """
     stores, terms = len(data.stores), len(data.selection.names)
-    spread = coefficients.applied(coefficients.terms).spread[np.argsort(coefficients.column)]
+    spread = coefficients.sampler_scaling(coefficients.terms).spread[
+        np.argsort(coefficients.column)
+    ]
     selection_spread, outcome_spread = spread[stores : stores + terms], spread[2 * stores + terms :]
     selection = zero_lanes((row_at.size // LANES, terms))
     _fill(selection, data.selection, np.arange(terms), row_at.reshape(-1, LANES), selection_spread)

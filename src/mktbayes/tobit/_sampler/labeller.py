@@ -61,7 +61,9 @@ class TobitLabeller:
     def unit_scaling(self) -> Scaling:
         """From the sampler's scale to the user's, for each value in a draw of the units."""
         n_random = self.coefficients.n_random
-        return Scaling(*(np.tile(v[:n_random], len(self.units)) for v in self.coefficients.to_user))
+        return Scaling(
+            *(np.tile(v[:n_random], len(self.units)) for v in self.coefficients.user_scaling)
+        )
 
     def label_units(self, values: Floats, dims: tuple[str, ...]) -> xr.Dataset:
         """Label values whose last axis runs over the units, and within each its coefficients."""
@@ -85,7 +87,7 @@ class TobitLabeller:
         errors, intercept_cov, coef_cov = map(unpack_lower, packed, sizes)
 
         error_sd = np.sqrt(np.diagonal(errors, axis1=-2, axis2=-1))
-        centre, factor = coef.to_user
+        centre, factor = coef.user_scaling
         # A selection intercept is divided by its own store's error sd, and a selection slope by
         # the first store's. Those are one, except under "rescale".
         factor = factor / np.where(coef.outcome, 1, error_sd[..., np.maximum(coef.store, 0)])
@@ -105,7 +107,9 @@ class TobitLabeller:
 
         effects = effects.reshape(*draws.shape[:2], len(coef.moderator_names), n_random)
         effects = (
-            effects / coef.applied(coef.moderators).spread[:, None] * factor[..., None, :n_random]
+            effects
+            / coef.sampler_scaling(coef.moderators).spread[:, None]
+            * factor[..., None, :n_random]
         )
         for name, dim, first, cov in [
             ("intercept", "equation", 0, intercept_cov),

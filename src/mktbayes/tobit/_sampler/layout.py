@@ -91,7 +91,7 @@ def lay_out(data: Observations, coefficients: Coefficients) -> Layout:
     visit_at = np.full((first_outcome_row[-1], LANES), -1)
     visit_at[outcome_row, row_lane[has_outcome]] = np.arange(len(outcome_row))
     outcome = zero_lanes((first_outcome_row[-1],))
-    centre, spread = coefficients.applied(coefficients.response)
+    centre, spread = coefficients.sampler_scaling(coefficients.response)
     outcome[outcome_row, row_lane[has_outcome]] = (data.response - centre) / spread
 
     patterns = by_step(pattern, np.int32)
@@ -177,6 +177,6 @@ def _arrange_pooled(pattern: Ints, visits: Ints) -> tuple[Ints, Ints, Ints, Ints
 def _moderators_by_bundle(data: Observations, coefficients: Coefficients, unit_at: Ints) -> Floats:
     if not coefficients.n_random:
         return np.ones((len(unit_at), 1, LANES))
-    spread = coefficients.applied(coefficients.moderators).spread
+    spread = coefficients.sampler_scaling(coefficients.moderators).spread
     traits = (data.moderators.values - coefficients.moderators.centre) / spread
     return by_lane(with_constant(traits), unit_at)

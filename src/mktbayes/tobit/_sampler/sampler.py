@@ -39,7 +39,7 @@ class TobitSampler:
     intercept_prior: CovariancePrior
     slope_prior: CovariancePrior
     scale_of: Ints  # by random coefficient: the equation whose error sd divides it, or -1
-    effort: SweepPlan
+    plan: SweepPlan
 
     @property
     def n_streams(self) -> int:
@@ -60,7 +60,7 @@ class TobitSampler:
         intercepts, random_intercepts = coef.n_intercepts, len(self.intercept_prior.rate)
         # In the sampler's units, the coefficient with which one sd of the term moves the response
         # by one sd.
-        scale = np.where(coef.outcome, coef.response.spread, 1) / coef.to_user.spread
+        scale = np.where(coef.outcome, coef.response.spread, 1) / coef.user_scaling.spread
         scale /= coef.terms.spread
         slopes = max(1, len(scale) - intercepts)
         # These have their intercepts at the terms' means.
@@ -68,7 +68,7 @@ class TobitSampler:
         centred[: len(self.visit_rate)] += ndtri(self.visit_rate)
         centred[len(self.visit_rate) : intercepts] += coef.response.centre * (not coef.scaled)
         population = np.zeros(coef.n_population)
-        population[: len(centred)] = coef.at_centre(-coef.terms.centre) @ centred
+        population[: len(centred)] = coef.intercepts_at(-coef.terms.centre) @ centred
         # A slope on a term far from zero moves the level too, so its variance across units must
         # start smaller.
         scale *= coef.terms.spread / np.hypot(*coef.terms)
@@ -118,7 +118,7 @@ def make_sampler(
         intercept_prior=covariance_prior(priors.intercept_cov, intercepts),
         slope_prior=covariance_prior(priors.coef_cov, random - intercepts),
         scale_of=scale_of[:random].astype(np.int32),
-        effort=plan_sweep(layout, len(coefficients.names), n_fixed),
+        plan=plan_sweep(layout, len(coefficients.names), n_fixed),
     )
 
 
@@ -128,7 +128,7 @@ def _prior_precision(coefficients: Coefficients, priors: Priors) -> Floats:
     The priors are independent normals. If they are scaled, that on an intercept applies where the
     terms are at their means, which makes the precision non-diagonal.
     """
-    centred = coefficients.at_centre(coefficients.applied(coefficients.terms).centre)
+    centred = coefficients.intercepts_at(coefficients.sampler_scaling(coefficients.terms).centre)
     means = (
         centred / np.where(coefficients.store >= 0, priors.intercept_sd, priors.coef_sd)[:, None]
     )

@@ -15,7 +15,7 @@ from mktbayes.regression import (
     SeriesEstimates,
     UnitRoot,
     check_cov,
-    count_moments,
+    period_numbers,
     unit_root_test,
 )
 
@@ -145,7 +145,7 @@ def intervention_regression(
     events = (
         list(events) if isinstance(events, Iterable) and not isinstance(events, str) else [events]
     )
-    event_periods = count_moments(calendar, "events", events)
+    event_periods = period_numbers(calendar, "events", events)
     for event, at in zip(events, event_periods, strict=True):
         if not period[0] < at <= period[-1]:
             raise DataError(

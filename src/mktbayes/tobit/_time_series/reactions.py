@@ -17,9 +17,9 @@ from mktbayes.panel import (
     find_calendar,
     find_redundant,
     read_numbers,
-    self_standardised,
+    standardise_columns,
 )
-from mktbayes.regression import Cov, Estimates, SeriesEstimates, check_cov, count_moments
+from mktbayes.regression import Cov, Estimates, SeriesEstimates, check_cov, period_numbers
 
 REGIMES = ("before", "after")
 
@@ -134,7 +134,7 @@ def reaction_functions(
             "left out, and so are those that need them as lags.",
             DataWarning,
         )
-    after = periods >= count_moments(calendar, "split", [split])[0]
+    after = periods >= period_numbers(calendar, "split", [split])[0]
     table.report_drops()
 
     fits: dict[tuple[str, Any], Estimates] = {}
@@ -157,7 +157,7 @@ def reaction_functions(
             design = exog_terms.design(table, row_at[complete, reacting])
             extra = design.values[used[complete]]
             # Leave out the exog terms that are constant or collinear in this regime.
-            scaled = self_standardised(extra)
+            scaled = standardise_columns(extra)
             redundant = {j - 1 for j, _ in find_redundant(scaled.T @ scaled)}
             terms |= {
                 name: extra[:, j] for j, name in enumerate(design.names) if j not in redundant
