@@ -1,6 +1,8 @@
 """Stores a small fit and checkpoint of every sampler, for later releases to be tested on.
 
-Run it once for each new format version: python tools/store_fixtures.py tests/stored/version-N
+Run it for each new format version or model. It leaves alone those that the folder already has:
+
+    python tools/store_fixtures.py tests/stored/version-N
 """
 
 import sys
@@ -14,6 +16,8 @@ from support.samplers import SAMPLERS, STORED_RUN, case, derived
 
 for name in SAMPLERS:
     folder = Path(sys.argv[1], name)
+    if folder.exists():
+        continue
     folder.mkdir(parents=True)
     model, data = case(name)
     fit = quick(model, data, checkpoint=folder / "checkpoint", **STORED_RUN)

@@ -15,6 +15,7 @@
 #
 #   correlations R  have density |R|^(concentration - 1) exp(-barrier tr(R^-1))
 #   sd j            is half-t(df, scale[j]), or is fixed at one where rate[j] = 0
+#   barrier         keeps R away from singular matrices
 #
 # A sweep calls `draw_prior_scales`, and then `draw_covariance` with the vectors' scatter matrix
 # (the sum of their outer products). What has a conjugate distribution is drawn from it exactly. The

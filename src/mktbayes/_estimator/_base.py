@@ -47,7 +47,8 @@ class Estimator(ABC, Generic[FitType]):
 
     A family subclasses this as a frozen dataclass of its arguments, and supplies four hooks, which
     `fit` calls in this order: `_read`, `_prepare`, `_make_fit` and `_warn_of_posterior`. Chains,
-    checkpoints, executors and convergence checks come with them.
+    checkpoints, executors and convergence checks come with them. It also has the fields `missing`
+    and `priors`, and a `__post_init__` that calls `_check_options` and parses the formulas.
     """
 
     missing: Missing

@@ -13,7 +13,8 @@ Reading the table:
 A formula is checked in five steps. The first two need no data, and run when the model is built.
 
 1. Its syntax, in `_formula/parsing.py`: it has the expected form, and keeps its intercept.
-2. The Python in each factor, in `_formula/expressions.py`: nothing reads neighbouring rows. A
+2. The Python in each factor (one part of a term, such as `log(x)` in `log(x):z`), in
+   `_formula/expressions.py`: listed functions that read other rows, such as `shift`, are refused. A
    formula from a saved fit may use only what `_formula/allowlist.py` lists.
 3. The columns that it reads, in `_formula/inputs.py`: their types suit what is done with them.
 4. Its values, in `_formula/terms.py`: `Terms.screen` drops or refuses rows that are missing or not

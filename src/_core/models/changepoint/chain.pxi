@@ -5,7 +5,7 @@
 #   linear coefficients    those of a unit's random terms, and then its effect in each stage
 #   traits                 the regressors of the values: the constant, the moderators, and then the
 #                          latent instruments, coded -1/2 or 1/2
-#   deviation              values - population' traits
+#   deviation              values - traits @ population
 #   step                   as an index into the data, one row of each unit in a bundle
 #
 # Values and traits are zero in an empty lane, so trait 0 tells whether a lane holds a unit.
@@ -124,7 +124,7 @@ cdef inline const lanes* times_of(const SecondLevel* level, Py_ssize_t bundle) n
 
 
 cdef inline void find_means(const SecondLevel* level, Py_ssize_t bundle, lanes* out) noexcept nogil:
-    """The prior mean of each of a bundle's values: population' traits."""
+    """The prior mean of each of a bundle's values: traits @ population."""
     cdef const lanes* traits = traits_of(level, bundle)
     cdef Py_ssize_t j, m
     clear_lanes(out, level.size)

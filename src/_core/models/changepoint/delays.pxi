@@ -13,8 +13,8 @@
 # number of rows, so the whole draw is linear in them. The coefficients are integrated out because
 # effects that were fitted to the current delay would make every other delay look poor.
 #
-# With several changepoints, a Metropolis step then moves each but the last while the later ones
-# stay in place (`transfer_periods`).
+# With several changepoints, a Metropolis step then adds whole periods to one time and takes them
+# from the next (`transfer_periods`). While both are positive, later changepoints stay in place.
 #
 # In this file `mean` holds the bundle's prior means, and the memory after them is scratch.
 
@@ -43,7 +43,7 @@ cdef int draw_bundle_delays(
     cdef Py_ssize_t k
     cdef int failed
     find_deviation(level, bundle, mean)
-    # Start with the time that step 3 integrated out, since the others' draws condition on it.
+    # Start with the time that time_regression.pxi integrated out: the others' draws need it.
     for k in range(chain.current, chain.current + level.times):
         failed = draw_time(chain, bundle, &history, k % level.times, stream, mean)
         if failed:

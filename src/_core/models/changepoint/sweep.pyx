@@ -4,14 +4,14 @@
     dose = max(latent dose, 0),  latent dose = instruments * first stage + dose error
     the two errors are bivariate normal
     stage k starts at entry + the first k delays,  delay = ceil(max(response time, 0))
-    a unit's (coefficients, effects, response times) ~ N(population' moderators, cov)
+    a unit's (coefficients, effects, response times) ~ N(moderators @ population, cov)
 
 A moderator with a latent instrument is the mean of one of two latent classes, plus an error that
 joins `cov`. All population coefficients have independent normal priors. Both covariances have an
 inverse Wishart prior, whose scale may be random (mcmc/covariance.pxd).
 
-`sweep` lists the steps. Each is in the file of its name, which opens with its method. The words
-that they share (age, values, traits, linear coefficients) are defined in chain.pxi.
+`sweep` lists the steps. Each is in the file of its name, which opens with its method. Values,
+traits and linear coefficients are defined in chain.pxi, and a row's age in stages.pxi.
 """
 
 from libc.math cimport INFINITY, isfinite, log, sqrt

@@ -9,7 +9,7 @@
 #   c. Draw the covariance given that matrix (`draw_covariance` in mcmc/covariance.pxd). Variances
 #      that are fixed at one rule out a conjugate draw, so correlations are slice sampled a row at a
 #      time (Neal 2003; mcmc/correlation.pxd). Under the LKJ prior, so are the free sds.
-#      Under the others, the rows with a free variance have a conjugate inverse Wishart draw.
+#      Under the half-t and the inverse Wishart, the rows with a free variance are conjugate.
 #
 # b and c are repeated `error_updates` times, which offsets the autocorrelation that imputed errors
 # add. The step still conditions on the utilities, which slows it: store_move.pxi makes up for that.

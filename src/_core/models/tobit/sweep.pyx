@@ -72,8 +72,8 @@ include "unit_covariances.pxi"
 cdef bint sweep(void* pointer) noexcept nogil:
     """Updates every parameter. False if a step met a bad number.
 
-    The error correlations are updated twice: a store's at a time in step 2, with its utilities
-    integrated out, and all of them in step 3, given the utilities.
+    Step 3 updates all the error correlations, given the utilities. Before it, step 2 updates those
+    of the stores that the sweep plan moves, if any, each with its own utilities integrated out.
     """
     cdef Chain* chain = <Chain*>pointer
 
@@ -82,7 +82,8 @@ cdef bint sweep(void* pointer) noexcept nogil:
         return False
 
     if chain.overrelax:
-        # 2 and 3 together, for a probit with no missing rows (overrelaxation.pxi).
+        # 2 and 3 together, for a probit with no missing rows and every variance fixed at one
+        # (overrelaxation.pxi).
         if not overrelax_utilities_and_correlations(chain):
             return False
     else:
@@ -122,7 +123,7 @@ cdef void report_population(void* pointer, double* out) noexcept nogil:
 cdef void report_units(void* pointer, double* out) noexcept nogil:
     """One draw of the units' coefficients. out: unit x random coefficient.
 
-    A selection coefficient under "rescale" is divided by its error's sd here, draw by draw, because
+    With identification="rescale", a selection coefficient is divided by its error's sd here, since
     the running means and sds of these values could not be rescaled afterwards.
     """
     cdef Chain* chain = <Chain*>pointer
