@@ -67,6 +67,17 @@ cdef inline void slice_along(
             high = step
 
 
+cdef inline double slice_scalar(
+    Stream* stream, double (*log_density)(void* model, const double* point) noexcept nogil,
+    void* model, double point, double width,
+) noexcept nogil:
+    """One slice update of a single parameter. `width` is that of the first interval."""
+    cdef SliceTarget target = SliceTarget(model, log_density, 1)
+    cdef double density = log_density(model, &point), trial
+    slice_along(&target, stream, &point, &density, &width, &trial)
+    return point
+
+
 cdef inline double density_along(
     const SliceTarget* target, const double* point, const double* direction, double step,
     double* trial,

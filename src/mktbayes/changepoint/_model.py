@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 from mktbayes._estimator import Estimator
 from mktbayes.changepoint._data.identification import (
@@ -60,6 +60,15 @@ class ChangepointSEM(Estimator[ChangepointFit]):
         A delay in periods that all units share, or one for each changepoint, in place of their own.
     endogenous
         If False, the two equations' errors are independent.
+    levels
+        "correlated" lets a unit's level depend on its treatment, as fixed effects do. "random"
+        takes it for independent of the treatment, as the paper does.
+    errors
+        "robust" makes the outcome's errors AR(1), with a variance for each unit. "iid" makes them
+        independent with one variance, as the paper does.
+    group
+        The column of the groups, such as states, whose units share persistent shocks. Give it
+        whenever the treatment arrives by group.
     priors
         A `mktbayes.changepoint.Priors`.
     missing
@@ -101,6 +110,9 @@ class ChangepointSEM(Estimator[ChangepointFit]):
     entry: str | None = None
     delay: int | Sequence[int] | None = None
     endogenous: bool = True
+    levels: Literal["correlated", "random"] = "correlated"
+    errors: Literal["robust", "iid"] = "robust"
+    group: str | None = None
     priors: Priors = field(default_factory=Priors)
     missing: Missing = "raise"
 

@@ -49,6 +49,7 @@ from mktbayes.panel._scaling import (
     with_constant,
 )
 from mktbayes.panel._table import Missing, Table, resolve_missing
+from mktbayes.panel._text import check_spelling
 
 __all__ = [
     "INTERCEPT",
@@ -63,6 +64,7 @@ __all__ = [
     "Terms",
     "called_name",
     "check_rank",
+    "check_spelling",
     "check_unique",
     "column_names",
     "column_of",

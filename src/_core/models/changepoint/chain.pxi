@@ -1,7 +1,7 @@
 # One chain's data, state and scratch, and the words that the steps share.
 #
-#   values                 all that varies by unit: its linear coefficients, its response times, and
-#                          its moderators that have a latent instrument, in that order
+#   values                 all that varies by unit: its linear coefficients, its response times, any
+#                          level of its dose, and its moderators that have a latent instrument
 #   linear coefficients    those of a unit's random terms, and then its effect in each stage
 #   traits                 the regressors of the values: the constant, the moderators, and then the
 #                          latent instruments, coded -1/2 or 1/2
@@ -21,19 +21,30 @@ cdef struct Data:
     const int64_t* unit_at  # bundle x lane; -1 in an empty lane
     const lanes* design  # step x column
     const lanes* present  # step: one, or zero for padding
-    const lanes* age  # these three hold each bundle's arrays of `DoseHistory`, end to end
-    const lanes* dose_sums
-    const lanes* term_sums
-    const double* gram  # column x column, over all rows
+    const lanes* age  # these four hold each bundle's arrays of `DoseHistory`, end to end
+    # Constants in the paper's model. Otherwise errors/whitening.pxi remakes these four in every sweep.
+    lanes* dose_sums
+    lanes* term_sums
+    lanes* lag_products
+    double* gram  # column x column, over all rows
+    const double* raw_gram  # the same, never whitened
     const double* dosed_gram  # the same over the dosed rows
+    const lanes* unit_rows  # bundle
+    const lanes* unit_dosed_rows  # bundle
+    const lanes* instrument_sums  # bundle x instrument
+    # The last `level_terms` common terms are constant within a unit, and part of its intercept.
+    Py_ssize_t level_terms
+    const lanes* level_design  # bundle x level term
     const double* term_offset  # term: its mean over its sd, which centring moved to the intercept
     double rows, dosed_rows
 
 
 cdef struct SecondLevel:
     # Counts. `times` is `changepoints`, or zero if the delays are given. The values number
-    # size = varying + latent, where varying = linear + times. `moderators` includes the constant.
-    Py_ssize_t changepoints, times, linear, varying, latent, size, moderators, traits, n_free
+    # size = varying + latent, where varying = linear + times + dose_levels (zero or one).
+    # `moderators` includes the constant.
+    Py_ssize_t changepoints, times, linear, dose_levels, varying, latent, size, moderators, traits
+    Py_ssize_t n_free
     const int64_t* free  # n_free: the entries of `population` that the model does not fix at zero
     const double* prior  # trait x value: the prior precisions of `population`
     const lanes* fixed_times  # changepoint; NULL unless the delays are given
@@ -55,30 +66,107 @@ cdef struct Errors:
     Covariance cov  # of the outcome's error and, with a first stage, the dose's
 
 
+cdef enum:
+    FIRST_ROW = 1  # in the tables of gaps. Entry 0 is for padding, and stays zero
+
+
+cdef struct Weights:
+    # Of the units, or of the periods, which are held four to a bundle too. See errors/weights.pxi.
+    Py_ssize_t count, bundles
+    lanes* weight  # state: bundle
+    double* spread  # state
+    double mean_sd  # the population's mean of 1 / weight for the units, and zero for the periods
+    const lanes* rows  # bundle: how many rows each weight applies to
+    lanes* sums  # WEIGHT_SUMS x bundle
+    lanes* distance  # bundle: of the log weight from its conditional mode, in sds
+
+
+cdef struct Whitening:
+    # See errors/. It is `active` in any model but the paper's: without `robust` errors it whitens
+    # nothing, but still remakes the sums that the latent doses and the shocks need. What a model
+    # lacks is fixed: weights at one, and the autocorrelation and the skews at zero. The periods have
+    # weights and skews if the errors are `autocorrelated`.
+    bint active, robust, autocorrelated
+    double* autocorrelation  # state
+    Weights units, periods
+    double* skew  # state: period
+    double skew_prior  # a precision
+    # step x lane. A unit's first row counts as following its last.
+    const int32_t* previous
+    const int32_t* following
+    const int32_t* gap_at  # the row's entry in the tables of gaps
+    const int32_t* period_at
+    Py_ssize_t n_gaps
+    const double* gaps  # periods since the previous row
+    const double* gap_rows  # how many rows have each
+    double* gap_scale
+    double* gap_carry
+    lanes* row_weight  # step: the unit's times the period's
+    lanes* offset  # step
+    lanes* scale  # step
+    lanes* lag_scale  # step
+    lanes* raw_error  # step: the outcome's error before whitening
+    # Written in errors/process.pxi.
+    lanes* lagged_error  # step
+    lanes* intercept_gradient  # bundle
+
+
+cdef enum:
+    TYPICAL_SD = 0  # the entries of `Groups.process`
+    SHOCK_AUTOCORRELATION = 1
+
+
+cdef struct Groups:
+    # See errors/group_shocks.pxi. `count` is zero in a model without them.
+    Py_ssize_t count, periods
+    const int64_t* first_member  # of each group
+    const int64_t* member_place  # bundle * LANES + lane
+    const int32_t* shock_at  # step x lane: group * periods + period
+    const double* period_gaps  # periods - 1
+    double prior_sd  # of the typical sd
+    double* shocks  # state: group x period
+    double* sd  # state: group
+    double* process  # state
+    Blocks blocks  # of groups
+    lanes* weighted_design  # step x (column + 1): W' times the whitened design
+    double* systems  # see `system_of`
+    double* prior_diagonal  # period
+    double* prior_lagged  # period: the entry left of the diagonal
+    double prior_log_determinant, trial_factor
+
+
 cdef struct Chain:
     Data data
     SecondLevel level
     Errors errors
+    Whitening whitening
+    Groups groups
     Blocks blocks
     Stream* stream  # for the population's draws; each block has its own
     const int64_t* sweeps  # how many have been made
     int64_t time_regression_start  # the first sweep that runs `draw_time_regression`
     int first_stage_steps
+    double span  # the most periods from a unit's entry through its last dose
+    bint reports_average  # the paper's model keeps the draws that it has always stored
     double* common  # state: the common terms' coefficients
     double* first_stage  # state: the instruments' coefficients
     const double* common_prior  # precisions
     const double* first_stage_prior  # precisions
 
     # Written in residuals.pxi.
-    lanes* net_outcome  # step: the outcome less the common terms
-    lanes* outcome_error  # step
-    double* dosed_products  # over dosed rows: outcome error * (each instrument, the dose, itself)
+    lanes* net_outcome  # step: the outcome less the common terms and the group's shock
+    lanes* outcome_error  # step, whitened
+    # Over the dosed rows, with the unit's level taken from the dose:
+    double* dosed_products  # outcome error * (each instrument, the dose, itself)
+    double* dose_products  # dose * (each instrument, itself)
     double outcome_squares  # the sum of the squared outcome errors
     lanes* residual_sums  # each bundle's, as in `DoseHistory`
-    # Written in error_covariance.pxi.
+    # Written in errors/covariance.pxi.
     lanes* dose_error  # step
     lanes* latent_sums  # bundle x random: term * latent dose, over the undosed rows
     double* latent_gram  # column: column * latent dose, over all units' undosed rows
+    # Written in dose_levels.pxi.
+    lanes* dose_noise_sums  # bundle: of what the outcome's error leaves of the dose's
     # Written in time_regression.pxi. A bundle's cells start at `first_cell`.
     lanes* cell_upper
     lanes* cell_likelihood
@@ -102,12 +190,15 @@ cdef inline double* sum_over_units(Chain* chain, BundleStep step, Py_ssize_t n) 
 
 cdef inline DoseHistory history_of(const Chain* chain, Py_ssize_t bundle) noexcept nogil:
     cdef const Data* data = &chain.data
-    cdef Py_ssize_t first = data.first_sum[bundle]
+    cdef Py_ssize_t first = data.first_sum[bundle], columns = data.columns + chain.whitening.active
+    cdef const lanes* lag_products = NULL
+    if chain.whitening.autocorrelated:
+        lag_products = data.lag_products + first
     return DoseHistory(
-        data.first_sum[bundle + 1] - first - 1, data.random, chain.level.changepoints,
-        data.columns, data.dose, data.age + first, data.dose_sums + first * data.columns,
-        data.term_sums + bundle * data.random * data.columns,
-        chain.residual_sums + first + bundle * data.random,
+        data.first_sum[bundle + 1] - first - 1, data.random, chain.level.changepoints, columns,
+        data.columns if chain.whitening.active else data.dose, data.age + first,
+        data.dose_sums + first * columns, data.term_sums + bundle * data.random * columns,
+        chain.residual_sums + first + bundle * data.random, lag_products,
     )
 
 
@@ -121,6 +212,10 @@ cdef inline lanes* traits_of(const SecondLevel* level, Py_ssize_t bundle) noexce
 
 cdef inline const lanes* times_of(const SecondLevel* level, Py_ssize_t bundle) noexcept nogil:
     return level.fixed_times if level.fixed_times else values_of(level, bundle) + level.linear
+
+
+cdef inline lanes dose_level_of(const SecondLevel* level, Py_ssize_t bundle) noexcept nogil:
+    return values_of(level, bundle)[level.varying - 1] if level.dose_levels else splat(0.0)
 
 
 cdef inline void find_means(const SecondLevel* level, Py_ssize_t bundle, lanes* out) noexcept nogil:

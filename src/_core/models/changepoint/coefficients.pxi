@@ -1,4 +1,4 @@
-# Step 5: every coefficient of the outcome, in one block, given the response times and latent doses.
+# Step 8: every coefficient of the outcome, in one block, given the response times and latent doses.
 #
 #   outcome = unit's terms + common terms + control * (latent dose - instruments * first stage)
 #
@@ -28,7 +28,7 @@ cdef inline Py_ssize_t form_size(const Chain* chain) noexcept nogil:
 
 
 cdef bint draw_coefficients(Chain* chain) noexcept nogil:
-    """Leaves the units' draws in `level.deviation`. Step 6 writes them to `unit_values`."""
+    """Leaves the units' draws in `level.deviation`. Step 9 writes them to `unit_values`."""
     cdef const Data* data = &chain.data
     cdef SecondLevel* level = &chain.level
     # The `leading` variables are the population's and the common coefficients.
@@ -45,6 +45,8 @@ cdef bint draw_coefficients(Chain* chain) noexcept nogil:
         return False
     cdef double* form = chain.blocks.totals
     complete_form(chain, form)
+    if not integrate_shocks(chain, form):
+        return False
 
     # Integrate out the leading variables. The Schur complement, `reduced`, is a form in the rest.
     for i in range(leading):
@@ -71,6 +73,8 @@ cdef bint draw_coefficients(Chain* chain) noexcept nogil:
     for i in range(level.moderators):
         copy(level.population + i * level.size, coef + i * level.linear, level.linear)
     copy(chain.common, coef + shared, leading - shared)
+    if not draw_shocks(chain, coef):
+        return False
     chain.point = coef + shared
     sum_over_units(chain, draw_unit_coefficients, 0)
     return True
@@ -156,9 +160,9 @@ cdef void find_cross_products(
             out[i * columns + j] = out[j * columns + i]
     for j in range(data.random, data.columns):
         for i in range(data.random):
-            others[i * columns + j] = history.term_sums[i * data.columns + j]
+            others[i * columns + j] = history.term_sums[i * history.columns + j]
         split_by_stage(
-            &history, starts, history.dose_sums + j, data.columns,
+            &history, starts, history.dose_sums + j, history.columns,
             others + data.random * columns + j, columns,
         )
     for i in range(data.random):
@@ -240,7 +244,7 @@ cdef int draw_unit_coefficients(
 ) noexcept nogil:
     """Draws the deviations of a bundle's linear coefficients from their normal conditional.
 
-    For step 6, it overwrites the last column of `cross` with the gradient of the log likelihood at
+    For step 9, it overwrites the last column of `cross` with the gradient of the log likelihood at
     zero deviation.
     """
     cdef Chain* chain = <Chain*>context
@@ -250,6 +254,8 @@ cdef int draw_unit_coefficients(
     cdef lanes* deviation = level.deviation + bundle * level.size
     cdef lanes* noise = mean + level.size
     cdef lanes* row
+    if chain.groups.count:
+        subtract_shocks(chain, bundle, mean)
     find_means(level, bundle, mean)
     for i in range(linear):
         row = chain.cross + (bundle * linear + i) * (linear + others)

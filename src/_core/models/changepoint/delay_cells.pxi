@@ -112,12 +112,7 @@ cdef inline TimeDensity integrate_cell(
     cdef lanes* linear_term = a + linear + 1
     cdef lanes exponent = splat(0.0), ratio = splat(1.0), gradient, inverse, multiple
     find_gram(history, starts, a, width)
-    for i in range(history.random):
-        linear_term[i * width] = history.residual_sums[i]
-    split_by_stage(
-        history, starts, history.residual_sums + history.random, 1,
-        linear_term + history.random * width, width,
-    )
+    find_residual_products(history, starts, linear_term, width)
     # Expand the log likelihood about the prior mean, and add the prior.
     for i in range(linear):
         gradient = linear_term[i * width]

@@ -48,8 +48,8 @@ cdef const double* dose_likelihood(void* context, const double* point) noexcept 
     cdef double gram_times_point, inverse_sd = point[n - 1]
     for i in range(free):
         copy(gram + i * n, dosed + i * data.columns, i + 1)
-        gram[(n - 1) * n + i] = -dosed[free * data.columns + i]
-    gram[n * n - 1] = dosed[free * (data.columns + 1)]
+        gram[(n - 1) * n + i] = -chain.dose_products[i]
+    gram[n * n - 1] = chain.dose_products[free]
     if chain.errors.endogenous:
         copy(gram + free * n, chain.dosed_products, free)
         gram[free * n + free] = chain.dosed_products[free + 1]
@@ -86,11 +86,12 @@ cdef int add_censored_likelihood(
     cdef lanes* x = hazard + rows  # one row's regressors
     cdef const lanes* z = data.design + first * data.columns + data.terms  # the instruments
     cdef const lanes* present = data.present + first
-    cdef lanes curvature
+    cdef lanes curvature, dose_level = dose_level_of(&chain.level, bundle)
+    cdef Py_ssize_t used = n - 1 + chain.level.dose_levels  # only a level involves the last
     for s in range(rows):
         index[s] = -(
             weighted_sum(z + s * data.columns, chain.point, free)
-            + chain.outcome_error[first + s] * reverse_slope
+            + chain.outcome_error[first + s] * reverse_slope + dose_level * chain.point[n - 1]
         )
     factor_normal_cdf(index, factor, hazard, rows)
     for s in range(rows):
@@ -100,8 +101,9 @@ cdef int add_censored_likelihood(
         for i in range(free):
             x[i] = z[s * data.columns + i]
         x[free] = chain.outcome_error[first + s]
+        x[n - 1] = dose_level
         curvature = at_least(hazard[s] * (hazard[s] + index[s]), splat(0.0))
-        add_scaled_lanes(sums + n * n, -hazard[s], x, n - 1)
-        for i in range(n - 1):
+        add_scaled_lanes(sums + n * n, -hazard[s], x, used)
+        for i in range(used):
             add_scaled_lanes(sums + i * n, curvature * x[i], x, i + 1)
     return 0

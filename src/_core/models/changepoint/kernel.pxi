@@ -2,7 +2,13 @@
 
 cdef bint resume(void* pointer) noexcept nogil:
     """Rebuilds what a sweep expects but the state does not hold."""
-    return invert_unit_covariance(<Chain*>pointer)
+    cdef Chain* chain = <Chain*>pointer
+    if chain.whitening.active:
+        tabulate_gaps(&chain.whitening, chain.whitening.autocorrelation[0])
+        if chain.whitening.robust:
+            chain.whitening.units.mean_sd = mean_relative_sd(chain.whitening.units.spread[0])
+        sum_over_units(chain, find_scales, 0)
+    return invert_unit_covariance(chain)
 
 
 cdef Data open_data(layout, term_offset) except *:
@@ -22,9 +28,15 @@ cdef Data open_data(layout, term_offset) except *:
     data.age = as_lanes(layout.age, sums)
     data.dose_sums = as_lanes(layout.dose_sums, sums * data.columns)
     data.term_sums = as_lanes(layout.term_sums, data.bundles * data.random * data.columns)
-    data.gram = as_doubles(layout.gram, data.columns * data.columns)
+    data.lag_products = NULL
+    data.raw_gram = data.gram = as_doubles(layout.gram, data.columns * data.columns)
     data.dosed_gram = as_doubles(layout.dosed_gram, data.columns * data.columns)
     data.term_offset = as_doubles(term_offset, data.terms)
+    data.unit_rows = as_lanes(layout.unit_rows, data.bundles)
+    data.unit_dosed_rows = as_lanes(layout.unit_dosed_rows, data.bundles)
+    data.instrument_sums = as_lanes(layout.instrument_sums, data.bundles * data.instruments)
+    data.level_terms = layout.level_design.shape[1]
+    data.level_design = as_lanes(layout.level_design, data.bundles * data.level_terms)
     return data
 
 
@@ -34,7 +46,8 @@ cdef SecondLevel open_level(sampler, state, const Data* data, list owner) except
     level.changepoints = sampler.changepoints
     level.times = level.changepoints if sampler.delays is None else 0
     level.linear = data.random + level.changepoints + 1
-    level.varying = level.linear + level.times
+    level.dose_levels = sampler.coefficients.dose_levels
+    level.varying = level.linear + level.times + level.dose_levels
     level.traits, level.size = sampler.population_prior.shape
     level.latent = level.size - level.varying
     level.moderators = level.traits - level.latent
@@ -58,6 +71,85 @@ cdef SecondLevel open_level(sampler, state, const Data* data, list owner) except
     return level
 
 
+cdef Weights open_weights(rows, state, str name, list owner) except *:
+    """`rows` is bundle x lane. The weights are fixed at one if the state has none."""
+    cdef Weights weights
+    weights.count, weights.bundles, weights.mean_sd = (rows > 0).sum(), len(rows), 0
+    weights.rows = as_lanes(rows, weights.bundles)
+    weights.sums = new_lanes(owner, WEIGHT_SUMS * weights.bundles)
+    weights.distance = new_lanes(owner, weights.bundles)
+    if f"{name}_weight" in state:
+        weights.weight = as_lanes(state[f"{name}_weight"], weights.bundles)
+        weights.spread = as_doubles(state[f"{name}_spread"], 1)
+    else:
+        owner.append(0 * rows + 1)
+        weights.weight = as_lanes(owner[len(owner) - 1], weights.bundles)
+        weights.spread = new_doubles(owner, 1)
+    return weights
+
+
+cdef void open_whitening(Chain* chain, sampler, state, list owner) except *:
+    """`sampler.lags` is a mktbayes.changepoint._sampler.lags.Lags."""
+    cdef Whitening* whitening = &chain.whitening
+    cdef Data* data = &chain.data
+    cdef Py_ssize_t steps = len(sampler.layout.design), sums = len(sampler.layout.age)
+    cdef Py_ssize_t width = data.columns + 1
+    lags = sampler.lags
+    whitening.active, whitening.robust = True, sampler.coefficients.robust
+    whitening.autocorrelated = sampler.coefficients.autocorrelated
+    whitening.units = open_weights(sampler.layout.unit_rows, state, "unit", owner)
+    whitening.periods = open_weights(lags.period_rows, state, "period", owner)
+    whitening.autocorrelation = new_doubles(owner, 1)
+    whitening.skew = new_doubles(owner, whitening.periods.count)
+    if whitening.autocorrelated:
+        whitening.autocorrelation = as_doubles(state["autocorrelation"], 1)
+        whitening.skew = as_doubles(state["skew"], whitening.periods.count)
+    whitening.skew_prior = sampler.error_scale ** -2
+    whitening.period_at = as_int32(lags.period_at, steps * LANES)
+    whitening.previous = as_int32(lags.previous, steps * LANES)
+    whitening.following = as_int32(lags.following, steps * LANES)
+    whitening.gap_at = as_int32(lags.gap_at, steps * LANES)
+    whitening.n_gaps = len(lags.gaps)
+    whitening.gaps = as_doubles(lags.gaps, whitening.n_gaps)
+    whitening.gap_rows = as_doubles(lags.gap_rows, whitening.n_gaps)
+    whitening.gap_scale = new_doubles(owner, whitening.n_gaps)
+    whitening.gap_carry = new_doubles(owner, whitening.n_gaps)
+    whitening.row_weight = new_lanes(owner, steps)
+    whitening.offset = new_lanes(owner, steps)
+    whitening.scale = new_lanes(owner, steps)
+    whitening.lag_scale = new_lanes(owner, steps)
+    whitening.raw_error = new_lanes(owner, steps)
+    whitening.lagged_error = new_lanes(owner, steps)
+    whitening.intercept_gradient = new_lanes(owner, data.bundles)
+    data.dose_sums = new_lanes(owner, sums * width)
+    data.term_sums = new_lanes(owner, data.bundles * data.random * width)
+    data.lag_products = new_lanes(owner, sums)
+    data.gram = new_doubles(owner, data.columns * data.columns)
+
+
+cdef void open_groups(Chain* chain, sampler, state, int threads, list owner) except *:
+    """`sampler.groups` is a mktbayes.changepoint._sampler.lags.Groups."""
+    cdef Groups* groups = &chain.groups
+    cdef Py_ssize_t steps = len(sampler.layout.design), n = form_size(chain)
+    given = sampler.groups
+    groups.count, groups.periods = len(given.first_member) - 1, len(given.period_gaps) + 1
+    groups.first_member = as_int64(given.first_member, groups.count + 1)
+    groups.member_place = as_int64(given.member_place, chain.data.units)
+    groups.shock_at = as_int32(given.shock_at, steps * LANES)
+    groups.period_gaps = as_doubles(given.period_gaps, groups.periods - 1)
+    groups.prior_sd = sampler.error_scale
+    groups.shocks = as_doubles(state["shocks"], groups.count * groups.periods)
+    groups.sd = as_doubles(state["shock_sd"], groups.count)
+    groups.process = as_doubles(state["shock_process"], 2)
+    groups.blocks = open_blocks(
+        given.first_group, chain.stream + 1, threads, n * n, group_work(chain) // LANES + 1, owner
+    )
+    groups.weighted_design = new_lanes(owner, steps * (chain.data.columns + 1))
+    groups.systems = new_doubles(owner, groups.count * groups.periods * (groups.periods + n + 1))
+    groups.prior_diagonal = new_doubles(owner, groups.periods)
+    groups.prior_lagged = new_doubles(owner, groups.periods)
+
+
 cdef class Kernel(_ChainKernel):
     """Advances one chain of a `ChangepointSampler`."""
 
@@ -77,10 +169,15 @@ cdef class Kernel(_ChainKernel):
         chain.first_stage = as_doubles(state["first_stage"], data.instruments)
         chain.first_stage_prior = as_doubles(sampler.first_stage_prior, data.instruments)
         chain.first_stage_steps = sampler.first_stage_steps
+        chain.span, chain.reports_average = sampler.span, sampler.coefficients.reports_average
+        if sampler.lags is not None:
+            open_whitening(chain, sampler, state, self.owner)
+        if sampler.groups is not None:
+            open_groups(chain, sampler, state, threads, self.owner)
         self.allocate(sampler.layout, threads)
         cdef Family family = Family(
             chain, resume, sweep, report_population, report_units, sampler.n_population_values,
-            data.units * count_unit_values(&chain.level),
+            data.units * count_unit_values(chain),
         )
         self.attach(family, &chain.failure, record, sampler.layout.unit_at.ravel())
         chain.sweeps = &self.record.clock.sweeps
@@ -95,12 +192,19 @@ cdef class Kernel(_ChainKernel):
         cdef Py_ssize_t cross = level.linear * (level.linear + other_columns(chain))
         # No system that a step solves has more unknowns than this.
         cdef Py_ssize_t n = max(form_size(chain), level.n_free, level.traits + level.size)
+        n = max(n, chain.whitening.periods.count + WEIGHT_SUMS)
         chain.net_outcome = new_lanes(self.owner, steps)
         chain.outcome_error = new_lanes(self.owner, steps)
         chain.dose_error = new_lanes(self.owner, steps)
         chain.latent_sums = new_lanes(self.owner, data.bundles * data.random)
         chain.latent_gram = new_doubles(self.owner, data.columns)
         chain.dosed_products = new_doubles(self.owner, data.instruments + 2)
+        chain.dose_products = new_doubles(self.owner, data.instruments + 1)
+        copy(
+            chain.dose_products, data.dosed_gram + data.dose * data.columns + data.terms,
+            data.instruments + 1,
+        )
+        chain.dose_noise_sums = new_lanes(self.owner, data.bundles)
         chain.residual_sums = new_lanes(self.owner, sums + data.bundles * data.random)
         chain.cell_upper = new_lanes(self.owner, sums * level.times)
         chain.cell_likelihood = new_lanes(self.owner, sums * level.times)
@@ -113,7 +217,9 @@ cdef class Kernel(_ChainKernel):
         )
         chain.blocks = open_blocks(
             layout.first_bundle, chain.stream + 1, threads, quadratic_size(n),
-            3 * cross + 3 * longest + n + delay_work(level, longest), self.owner,
+            3 * cross + 3 * longest + n + delay_work(level, longest)
+            + chain.whitening.active * whitening_work(data, 2 * longest),
+            self.owner,
         )
 
 
@@ -134,7 +240,7 @@ def weigh_delays(
     cdef DoseHistory history = DoseHistory(
         rows, random, changepoints, random + 1, random, as_lanes(age, rows + 1),
         as_lanes(dose_sums, (rows + 1) * (random + 1)), as_lanes(term_sums, random * (random + 1)),
-        as_lanes(residual_sums, random + rows + 1),
+        as_lanes(residual_sums, random + rows + 1), NULL,
     )
     deviation = values - mean
     cdef const lanes* means = as_lanes(mean, size)

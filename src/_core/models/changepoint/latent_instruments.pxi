@@ -1,4 +1,4 @@
-# Step 7: the latent instruments (Ebbes, Wedel, Böckenholt and Steerneman 2005).
+# Step 10: the latent instruments (Ebbes, Wedel, Böckenholt and Steerneman 2005).
 #
 # An endogenous moderator is the mean of the unit's class, low or high, plus an error that is
 # correlated with the unit's other deviations. Each unit's class is drawn from its Bernoulli

@@ -1,4 +1,4 @@
-# Step 8: the population's coefficients, given the units' values.
+# Step 11: the population's coefficients, given the units' values.
 #
 # This is a multivariate normal regression of the values on the traits. Some coefficients are fixed
 # at zero, so the others are drawn jointly from their normal conditional, as in a seemingly

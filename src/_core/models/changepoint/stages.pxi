@@ -12,6 +12,9 @@ cdef struct DoseHistory:
     const lanes* term_sums  # random x column: sums of term * column over all rows, dosed or not
     # The sum of residual * term for each random term, then rows + 1 running sums of residual * dose
     lanes* residual_sums
+    # rows + 1: the product of two whitened columns, which hold dose r alone and the previous
+    # row's dose alone. NULL unless the errors are autocorrelated.
+    const lanes* lag_products
 
 
 cdef inline lanes delay_of(lanes time) noexcept nogil:
@@ -77,4 +80,50 @@ cdef inline void find_gram(
     split_by_stage(
         history, starts, history.dose_sums + history.dose_column, history.columns,
         out + random * (width + 1), width + 1,
+    )
+    if history.lag_products:
+        split_lag_products(history, starts, out + random * (width + 1), width)
+
+
+cdef inline lanes straddling_product(
+    const DoseHistory* history, const int32_t* starts, Py_ssize_t j, Py_ssize_t k
+) noexcept nogil:
+    """The lag product across changepoint j, in the lanes where k falls between the same rows."""
+    cdef const int32_t* one = starts + j * LANES
+    cdef const int32_t* other = starts + k * LANES
+    cdef lanes product = gather(history.lag_products, 1, one)
+    if j == k:
+        return product
+    return product * pack(
+        one[0] == other[0], one[1] == other[1], one[2] == other[2], one[3] == other[3]
+    )
+
+
+cdef inline void split_lag_products(
+    const DoseHistory* history, const int32_t* starts, lanes* out, Py_ssize_t width
+) noexcept nogil:
+    """The running sums count the product of two neighbouring doses within each one's own stage. If
+    a changepoint parts them, this moves it off the diagonal of the stages' block, `out`."""
+    cdef Py_ssize_t j, k
+    cdef lanes product
+    for j in range(history.changepoints):
+        for k in range(j, history.changepoints):
+            product = straddling_product(history, starts, j, k)
+            out[j * width + k] = out[j * width + k] - product
+            out[j * width + k + 1] = out[j * width + k + 1] + product
+            out[(j + 1) * width + k + 1] = out[(j + 1) * width + k + 1] - product
+            if k > j:
+                out[(j + 1) * width + k] = out[(j + 1) * width + k] + product * (1.0 + (k == j + 1))
+
+
+cdef inline void find_residual_products(
+    const DoseHistory* history, const int32_t* starts, lanes* out, Py_ssize_t stride
+) noexcept nogil:
+    """X' residual, with X as in `find_gram`."""
+    cdef Py_ssize_t i
+    for i in range(history.random):
+        out[i * stride] = history.residual_sums[i]
+    split_by_stage(
+        history, starts, history.residual_sums + history.random, 1, out + history.random * stride,
+        stride,
     )

@@ -6,6 +6,13 @@
     stage k starts at entry + the first k delays,  delay = ceil(max(response time, 0))
     a unit's (coefficients, effects, response times) ~ N(moderators @ population, cov)
 
+That is the paper's model. Four parts can be added to it:
+
+    terms that let a unit's intercept depend on its treatment, which are common terms like any other
+    a unit's own intercept in the dose's equation (dose_levels.pxi)
+    AR(1) outcome errors, skewed and with a variance for each unit and period (errors/process.pxi)
+    shocks that a group's units share (errors/group_shocks.pxi)
+
 A moderator with a latent instrument is the mean of one of two latent classes, plus an error that
 joins `cov`. All population coefficients have independent normal priors. Both covariances have an
 inverse Wishart prior, whose scale may be random (mcmc/covariance.pxd).
@@ -14,17 +21,17 @@ inverse Wishart prior, whose scale may be random (mcmc/covariance.pxd).
 traits and linear coefficients are defined in chain.pxi, and a row's age in stages.pxi.
 """
 
-from libc.math cimport INFINITY, isfinite, log, sqrt
+from libc.math cimport INFINITY, atanh, exp, fabs, isfinite, lgamma, log, log1p, pow, sqrt, tanh
 from libc.stdint cimport int32_t, int64_t
 
-from arrays cimport as_doubles, as_int64, as_lanes, as_streams, new_doubles, new_lanes
+from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from linalg.lane_matrix cimport (
-    SUBTRACT, add_outer, add_scaled_lanes, cholesky_and_solve, clear_lanes, dot_lanes,
-    draw_from_cholesky, product, product_band, transposed, weighted_sum,
+    ADD, SET, SUBTRACT, add_outer, add_scaled_lanes, cholesky_and_solve, clear_lanes, copy_lanes,
+    dot_lanes, draw_from_cholesky, product, product_band, transposed, weighted_sum,
 )
 from linalg.small_matrix cimport (
-    add_scaled, cholesky, copy, dot, draw_gaussian, mirror_lower, pack_lower, solve_lower_columns,
-    solve_lower_transposed,
+    add_scaled, cholesky, clear, copy, dot, draw_gaussian, mirror_lower, pack_lower, solve_lower,
+    solve_lower_columns, solve_lower_transposed,
 )
 from mcmc.blocks cimport Blocks, BundleStep, open_blocks, run_pass
 from mcmc.censored_regression cimport CensoredRegression, update_censored_regression
@@ -36,12 +43,13 @@ from mcmc.covariance cimport (
 from mcmc.failure cimport Failure, fail, run_checked_pass
 from mcmc.interweaving cimport add_interweaving_sums, draw_shear_and_scale
 from mcmc.newton_metropolis cimport newton_work, quadratic_size
-from mktbayes_random cimport Stream, gamma, normal, truncated_normal, uniform
+from mcmc.slice_sampler cimport slice_scalar
+from mktbayes_random cimport Stream, exponential, gamma, normal, truncated_normal, uniform
 from rng.streams cimport fill_normal, uniform_lanes
 from rng.truncated cimport draw_excess
 from simd.lanes cimport (
     ALL_LANES, LANES, ROUNDER, abs_lanes, at_least, at_most, both, choose, lane_of, lanes, less,
-    mask_bits, pack, splat, sqrt_lanes,
+    mask_bits, pack, splat, sqrt_lanes, total,
 )
 from simd.special cimport (
     INV_SQRT_2PI, exp_lanes, factor_normal_cdf, inverse_mills_ratio, log_lanes, lower_tail_exponent,
@@ -54,14 +62,20 @@ include "mcmc/kernel.pxi"
 include "stages.pxi"
 include "chain.pxi"
 include "delay_cells.pxi"
+include "errors/whitening.pxi"
 include "residuals.pxi"
 
 # The steps, in order.
 include "first_stage.pxi"
-include "error_covariance.pxi"
+include "errors/covariance.pxi"
+include "dose_levels.pxi"
+include "errors/weights.pxi"
+include "errors/process.pxi"
+include "stage_swap.pxi"
 include "time_regression.pxi"
 include "delays.pxi"
 include "coefficients.pxi"
+include "errors/group_shocks.pxi"
 include "unit_covariance.pxi"
 include "latent_instruments.pxi"
 include "population.pxi"
@@ -85,17 +99,24 @@ cdef bint sweep(void* pointer) noexcept nogil:
         and draw_first_stage(chain)
         # 2. Those latent doses, and then the covariance of the two errors.
         and draw_error_covariance(chain)
+        # 3. Each unit's level of the dose.
+        and draw_dose_levels(chain)
+        # 4. The autocorrelation of the outcome's errors, their skew, and their variances.
+        and draw_error_process(chain)
+        and whiten_design(chain)
         and find_residual_sums(chain)
-        # 3. The population distribution of one response time, with the units' own integrated out.
+        # 5. A jump that exchanges two stages.
+        and swap_stages(chain)
+        # 6. The population distribution of one response time, with the units' own integrated out.
         and draw_time_regression(chain)
-        # 4. Each unit's response times, and so its delays, with its coefficients integrated out.
+        # 7. Each unit's response times, and so its delays, with its coefficients integrated out.
         and draw_delays(chain)
-        # 5. The shared coefficients with the units' integrated out, and then the units'.
+        # 8. The shared coefficients, any groups' shocks, and the units' coefficients, in one block.
         and draw_coefficients(chain)
-        # 6. The covariance between units.
+        # 9. The covariance between units.
         and draw_unit_covariance(chain)
-        # 7. The latent classes behind endogenous moderators.
+        # 10. The latent classes behind endogenous moderators.
         and draw_latent_instruments(chain)
-        # 8. The regression of the units' values on their moderators.
+        # 11. The regression of the units' values on their moderators.
         and draw_population(chain)
     )

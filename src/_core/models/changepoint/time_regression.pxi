@@ -1,4 +1,4 @@
-# Step 3: the population distribution of one response time, with the units' own integrated out.
+# Step 6: the population distribution of one response time, with the units' own integrated out.
 #
 # Given a unit's other values, its response time is a normal regression on its moderators and on
 # the deviations of those values. The data depend on the time only through its cell
@@ -22,7 +22,7 @@ cdef bint draw_time_regression(Chain* chain) noexcept nogil:
     """Updates the regression of one changepoint, chosen at random and left in `chain.current`.
 
     The units' times for that changepoint are then out of date, and must be drawn next. Of the
-    covariance only the inverse, `level.precision`, is updated: step 6 redraws `level.cov`.
+    covariance only the inverse, `level.precision`, is updated: step 9 redraws `level.cov`.
     """
     cdef SecondLevel* level = &chain.level
     cdef Py_ssize_t size = level.size, free = level.moderators, n = free + size, i, j
@@ -83,7 +83,7 @@ cdef int find_cell_likelihoods(
     cdef lanes* gain = work  # row: the log likelihood of changepoint k there, up to a constant
     cdef int32_t* starts = <int32_t*>(gain + history.rows + 1)
     cdef const lanes* sums
-    cdef lanes highest = splat(-INFINITY), residual_sum
+    cdef lanes highest = splat(-INFINITY), residual_sum, jumps
     find_deviation(&chain.level, bundle, work)
     cdef Py_ssize_t count = list_cells(
         &history, coef + chain.level.linear, chain.current, upper, starts,
@@ -104,6 +104,15 @@ cdef int find_cell_likelihoods(
             gain[row] = residual_sum * (effect[k] - effect[k + 1]) * chain.errors.precision
         for c in range(count):
             likelihood[c] = likelihood[c] + gather(gain, 1, starts + (c * times + k) * LANES)
+    # With autocorrelated errors, a changepoint also parts two neighbouring doses (stages.pxi).
+    for k in range(times if history.lag_products else 0):
+        for j in range(k + 1):
+            jumps = (effect[j] - effect[j + 1]) * (effect[k] - effect[k + 1])
+            jumps = jumps * (chain.errors.precision / (1 + (j == k)))
+            for c in range(count):
+                likelihood[c] = likelihood[c] + jumps * straddling_product(
+                    &history, starts + c * times * LANES, j, k
+                )
     for c in range(count):
         highest = at_least(likelihood[c], highest)
     for c in range(count):

@@ -1,4 +1,4 @@
-# Step 6: the covariance between units, by interweaving two parameterisations (Yu and Meng 2011).
+# Step 9: the covariance between units, by interweaving two parameterisations (Yu and Meng 2011).
 #
 # First, for each linear coefficient in turn, a non-centred move replaces that deviation of every
 # unit with one linear combination of the unit's deviations, and transforms the covariance to match

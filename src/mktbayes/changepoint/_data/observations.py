@@ -12,12 +12,16 @@ from mktbayes.changepoint._data.specification import Specification
 from mktbayes.panel import (
     Calendar,
     Design,
+    Key,
     Table,
+    check_spelling,
     check_unique,
     encode_key,
     find_calendar,
     unit_rows,
 )
+
+MOST_ERROR_PERIODS = 64
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Observations:
     entry: Floats  # for each unit; infinite if it has none
     moderators: Design  # a row for each unit
     calendar: Calendar
+    group: Key | None = None  # a code for each unit
 
     @property
     def age(self) -> Floats:
@@ -52,6 +57,20 @@ class Observations:
         """The units that have a positive dose."""
         return np.unique(self.unit[self.dose > 0])
 
+    @property
+    def gaps(self) -> Ints:
+        """From the unit's previous row, and zero in its first. They count the panel's own spacing:
+        one is two years in a survey of every other year."""
+        gaps = np.diff(self.period, prepend=0) * (np.diff(self.unit, prepend=-1) == 0)
+        return np.asarray(gaps // max(1, np.gcd.reduce(gaps)))
+
+    @property
+    def error_period(self) -> Ints:
+        """Which variance and skew of the errors each row has. Every period has its own, but in a
+        long panel neighbouring ones share them, since their cost grows as their number squared."""
+        periods, rank = np.unique(self.period, return_inverse=True)
+        return rank * min(len(periods), MOST_ERROR_PERIODS) // len(periods)
+
 
 def read_observations(spec: Specification, table: Table) -> Observations:
     table.drop_missing(spec.keys, table.rows)
@@ -67,6 +86,8 @@ def read_observations(spec: Specification, table: Table) -> Observations:
     warn_of_entries(spec, all_units, period, dose[with_dose], entry)
     for formula in spec.formulas:
         formula.screen(table, table.rows)
+    if spec.group:
+        table.drop_missing([spec.group], table.rows)
     order = np.lexsort([period, all_units.codes])
     order = order[table.kept[with_dose[order]]]
     rows = with_dose[order]
@@ -90,7 +111,15 @@ def read_observations(spec: Specification, table: Table) -> Observations:
         entry=entry[kept_units],
         moderators=read_moderators(spec, table, rows, unit),
         calendar=calendar,
+        group=read_groups(spec.group, table, rows, unit) if spec.group else None,
     )
+
+
+def read_groups(name: str, table: Table, rows: Ints, unit: Ints) -> Key:
+    remedy = "A unit belongs to one group. If it moved, use the group that it was in before entry."
+    check_spelling(name, table.columns[name])
+    codes, labels = encode_key(table, name, unit_rows(table, [name], rows, unit, remedy))
+    return Key(codes, labels.rename(name))
 
 
 def read_moderators(

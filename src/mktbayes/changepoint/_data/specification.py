@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mktbayes._utils.arguments import check_columns, suggest, truth_value, whole_number
+from mktbayes._utils.arguments import check_choice, check_columns, suggest, truth_value, whole_number
 from mktbayes.panel import Terms, parse_equation
 
 
@@ -24,6 +24,9 @@ class Specification:
     changepoints: int
     delays: tuple[int, ...] | None  # None if each unit's are estimated
     endogenous: bool
+    correlated_levels: bool
+    robust: bool
+    group: str | None
 
     @property
     def keys(self) -> list[str]:
@@ -45,7 +48,8 @@ class Specification:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.dose_columns, *(name for part in self.formulas for name in part.variables)]
+        variables = [name for part in self.formulas for name in part.variables]
+        return [*self.dose_columns, *variables, *([self.group] if self.group else [])]
 
 
 def specify(
@@ -62,9 +66,15 @@ def specify(
     entry: str | None,
     delay: int | Sequence[int] | None,
     endogenous: bool,
+    levels: str,
+    errors: str,
+    group: str | None,
 ) -> Specification:
     named = {"unit": unit, "time": time, "treatment": treatment}
-    check_columns(named if entry is None else named | {"entry": entry})
+    optional = {"entry": entry, "group": group}
+    check_columns(named | {name: value for name, value in optional.items() if value is not None})
+    check_choice("levels", levels, "correlated", "random")
+    check_choice("errors", errors, "robust", "iid")
     endogenous = truth_value("endogenous", endogenous)
     changepoints = whole_number("changepoints", changepoints, least=0)
     response, common = parse_equation(outcome, "outcome")
@@ -97,6 +107,9 @@ def specify(
         changepoints=changepoints,
         delays=_check_delays(delay, changepoints),
         endogenous=endogenous and first_stage is not None,
+        correlated_levels=levels == "correlated",
+        robust=errors == "robust",
+        group=group,
     )
 
 

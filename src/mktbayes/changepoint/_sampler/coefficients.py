@@ -1,8 +1,8 @@
 """The coefficients as the sampler holds them: their order, their names and their scale.
 
 The sampler works on standardised data. A unit's *values* are its random terms' coefficients (the
-intercept first), its effects, its response times and then its moderators that have a latent
-instrument. Its *traits* are the constant, its moderators and then those latent instruments. The
+intercept first), its effects, its response times, any level of its dose, and then its moderators
+that have a latent instrument. Its *traits* are the constant, its moderators and then those latent instruments. The
 *population* is the matrix of coefficients in the regression of values on traits.
 """
 
@@ -12,10 +12,12 @@ import numpy as np
 
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.types import Bools, Floats, Ints
+from mktbayes.changepoint._data.levels import level_terms
 from mktbayes.changepoint._data.observations import Observations
 from mktbayes.changepoint._data.specification import Specification
 from mktbayes.panel import (
     INTERCEPT,
+    Design,
     Scaling,
     find_redundant,
     find_scaling,
@@ -45,6 +47,19 @@ class Coefficients:
     terms: Scaling
     instruments: Scaling
     moderators: Scaling
+    levels: Design  # unit x term, centred and standardised. They are the last common terms
+    level_spread: Floats
+    dose_levels: bool  # whether each unit has its own intercept in the dose's equation
+    robust: bool
+    autocorrelated: bool  # not if no unit has three rows: its intercept would explain as much
+    n_periods: int  # that have their own variance and skew; none unless `autocorrelated`
+    n_groups: int
+    reports_average: bool  # all but the paper's model, whose stored draws have no place for it
+
+    @property
+    def n_terms(self) -> int:
+        """The design's columns before the instruments."""
+        return len(self.order) + len(self.levels.names)
 
     @property
     def n_linear(self) -> int:
@@ -57,9 +72,14 @@ class Coefficients:
         return self.n_linear + self.times
 
     @property
+    def first_latent(self) -> int:
+        """Among the values, after any level of the dose."""
+        return self.n_varying + self.dose_levels
+
+    @property
     def n_reported(self) -> int:
-        """In a draw of one unit: its varying values, delays and latent instruments."""
-        return self.n_varying + self.changepoints + len(self.latent)
+        """In a draw of one unit: those values, its delays, its latent instruments and error sd."""
+        return self.first_latent + self.changepoints + len(self.latent) + self.robust
 
     @property
     def equation_names(self) -> list[str]:
@@ -79,23 +99,25 @@ class Coefficients:
             *(f"coef:{name}" for name in self.random_names),
             *(f"effect:{k}" for k in range(self.changepoints + 1)),
             *(f"response_time:{k + 1}" for k in range(self.times)),
+            *["dose_level"] * self.dose_levels,
             *(f"moderator:{name}" for name in self.latent_names),
         ]
 
     @property
     def population_shape(self) -> tuple[int, int]:
         """trait x value."""
-        return len(self.moderator_names) + len(self.latent), self.n_varying + len(self.latent)
+        return len(self.moderator_names) + len(self.latent), self.first_latent + len(self.latent)
 
     @property
     def term_factor(self) -> Floats:
-        """For each term, in the sampler's order."""
-        return self.outcome.spread / self.terms.spread[self.order]
+        """For each term, in the sampler's order, and then for each level term."""
+        return self.outcome.spread / np.append(self.terms.spread[self.order], self.level_spread)
 
     @property
     def term_offset(self) -> Floats:
         """Centring a term adds this (its mean / sd) times its coefficient to the intercept."""
-        return (self.terms.centre / self.terms.spread)[self.order]
+        offset = (self.terms.centre / self.terms.spread)[self.order]
+        return np.append(offset, np.zeros(len(self.level_spread)))
 
     @property
     def value_factor(self) -> Floats:
@@ -104,6 +126,7 @@ class Coefficients:
                 self.term_factor[: self.n_random],
                 np.repeat(self.outcome.spread / self.dose_spread, self.changepoints + 1),
                 np.ones(self.times),
+                [self.dose_spread] * self.dose_levels,
                 self.moderators.spread[self.latent],
             ]
         )
@@ -122,13 +145,21 @@ class Coefficients:
         traits, values = self.population_shape
         errors = len(self.error_factor)
         return {
-            "common": len(self.order) - self.n_random,
+            "common": self.n_terms - self.n_random,
             "first_stage": len(self.instrument_names),
             "population": traits * values,
             "latent_share": len(self.latent),
             "error_cov": triangle(errors),
             "unit_cov": triangle(values),
             "stage_share": self.changepoints + 1,
+            "average_effect": self.reports_average,
+            "unit_spread": self.robust,
+            "autocorrelation": self.autocorrelated,
+            "period_spread": self.autocorrelated,
+            "period_weight": self.n_periods,
+            "skew": self.n_periods,
+            "shock_process": 2 * bool(self.n_groups),  # the typical sd, and the autocorrelation
+            "group_sd": self.n_groups,
         }
 
     def split(self, draws: Floats) -> dict[str, Floats]:
@@ -137,8 +168,9 @@ class Coefficients:
         return dict(zip(self.draw_sizes, np.split(draws, edges, axis=-1), strict=True))
 
     def design(self, obs: Observations) -> Floats:
-        """Standardised: the terms in the sampler's order, the instruments, dose and outcome."""
+        """Standardised: the terms in the sampler's order, level terms, instruments, dose, outcome."""
         parts = [standardise(obs.terms.values, self.terms)[:, self.order]]
+        parts.append(self.levels.values[obs.unit])
         if obs.instruments:
             parts.append(standardise(obs.instruments.values, self.instruments))
         outcome = (obs.response - self.outcome.centre) / self.outcome.spread
@@ -163,6 +195,9 @@ def arrange_coefficients(spec: Specification, obs: Observations, centre: bool) -
     outcome = find_scaling(obs.response[:, None])
     positive = obs.dose[obs.dose > 0]
     instruments = obs.instruments.values if obs.instruments else np.empty((0, 0))
+    autocorrelated = spec.robust and bool(np.bincount(obs.unit).max() >= 3)
+    levels = level_terms(spec, obs)
+    level_centre, level_spread = find_scaling(levels.values)
     return Coefficients(
         term_names=[INTERCEPT, *obs.terms.names],
         order=_order_terms(obs, random),
@@ -177,6 +212,14 @@ def arrange_coefficients(spec: Specification, obs: Observations, centre: bool) -
         terms=scaling(obs.terms.values, centre),
         instruments=scaling(instruments, centre),
         moderators=scaling(obs.moderators.values, True),
+        levels=levels._replace(values=(levels.values - level_centre) / level_spread),
+        level_spread=level_spread,
+        dose_levels=spec.correlated_levels and obs.instruments is not None,
+        robust=spec.robust,
+        autocorrelated=autocorrelated,
+        n_periods=int(obs.error_period.max() + 1) * autocorrelated,
+        n_groups=len(obs.group.labels) if obs.group else 0,
+        reports_average=spec.correlated_levels or spec.robust or obs.group is not None,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mktbayes._core import LANES
 from mktbayes._utils.types import Floats, Ints
+from mktbayes.changepoint._sampler.coefficients import Coefficients
 from mktbayes.sampling import bundle_units, by_lane, find_blocks, rank_within, starts
 
 
@@ -27,6 +28,11 @@ class Layout:
     term_sums: Floats  # bundle x random term x column x lane: term * column, over all rows
     gram: Floats  # column x column: the design's cross-products
     dosed_gram: Floats  # the same over the dosed rows
+    row_place: Ints  # of each row of the data: step * LANES + lane
+    unit_rows: Floats  # bundle x lane
+    unit_dosed_rows: Floats  # bundle x lane
+    instrument_sums: Floats  # bundle x instrument x lane
+    level_design: Floats  # bundle x level term x lane
 
     @property
     def longest_run(self) -> int:
@@ -34,11 +40,8 @@ class Layout:
         return int(np.diff(self.first_step).max())
 
 
-def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population: int) -> Layout:
-    """`design` is row x column, ends with the dose and the outcome, and is sorted by unit and age.
-
-    `n_population` is about how many coefficients a pass sums over, which sets the blocks' size.
-    """
+def lay_out(design: Floats, unit: Ints, age: Floats, coef: Coefficients) -> Layout:
+    """`design` is `coef`'s, and is sorted by unit and age."""
     dosed = design[:, -2] > 0
     units, columns = unit.max() + 1, design.shape[1]
     counts = np.bincount(2 * unit + dosed, minlength=2 * units).reshape(units, 2)
@@ -63,7 +66,10 @@ def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population
     for row in range(1, lengths[:, 1].max() + 1):
         at = first_sum[:-1][lengths[:, 1] >= row] + row
         dose_sums[at] += dose_sums[at - 1]
-    term_sums = [np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(n_random)]
+    term_sums = [np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(coef.n_random)]
+    # About how many coefficients a pass sums over, which sets the blocks' size.
+    n_population = len(coef.moderator_names) * coef.n_linear + columns
+    unit_counts = by_lane(counts.astype(float), unit_at)
     return Layout(
         unit_at=unit_at.ravel(),
         first_bundle=find_blocks(first_step[::2], n_population),
@@ -76,4 +82,9 @@ def lay_out(design: Floats, unit: Ints, age: Floats, n_random: int, n_population
         term_sums=np.stack(term_sums, axis=1),
         gram=design.T @ design,
         dosed_gram=design[dosed].T @ design[dosed],
+        row_place=step * LANES + lane,
+        unit_rows=unit_counts.sum(axis=1),
+        unit_dosed_rows=unit_counts[:, 1].copy(),
+        instrument_sums=np.add.reduceat(steps[:, coef.n_terms : -2], first_step[:-1:2]),
+        level_design=by_lane(coef.levels.values, unit_at),
     )

@@ -12,6 +12,7 @@ from mktbayes.changepoint._data.observations import Observations
 from mktbayes.changepoint._data.specification import Specification
 from mktbayes.changepoint._priors import Priors
 from mktbayes.changepoint._sampler.coefficients import Coefficients
+from mktbayes.changepoint._sampler.lags import Groups, Lags, link_groups, link_rows
 from mktbayes.changepoint._sampler.layout import Layout, lay_out
 from mktbayes.changepoint._sampler.pooled import Pooled, fit_pooled
 from mktbayes.panel import standardise
@@ -51,6 +52,9 @@ class ChangepointSampler:
     first_stage_prior: Floats
     error_prior: CovariancePrior
     unit_prior: CovariancePrior
+    error_scale: float  # the prior sd of each period's skew, and of the shocks' typical sd
+    lags: Lags | None  # None if the kernel need never whiten the design
+    groups: Groups | None
 
     @property
     def n_streams(self) -> int:
@@ -101,11 +105,12 @@ class ChangepointSampler:
         for j in range(latent):
             means = [observed[high[:, j] == is_high, j].mean() for is_high in (False, True)]
             rows = [0, len(coef.moderator_names) + j]
-            population[rows, coef.n_varying + j] = np.mean(means), means[1] - means[0]
+            population[rows, coef.first_latent + j] = np.mean(means), means[1] - means[0]
         traits = np.hstack([self.moderators, high - 0.5])
-        values = np.hstack([(traits @ population)[:, : coef.n_varying], observed])
+        values = np.hstack([(traits @ population)[:, : coef.first_latent], observed])
 
-        unit_sd = np.concatenate([linear_sd, [typical_time / 4] * coef.times, [0.5] * latent])
+        dose_sd = [pooled.error_sd[-1] / 2] * coef.dose_levels
+        unit_sd = np.array([*linear_sd, *[typical_time / 4] * coef.times, *dose_sd, *[0.5] * latent])
         errors = start_covariance(rng, "error_cov", self.error_prior, pooled.error_sd)
         if not self.endogenous:
             errors["error_cov"] *= np.eye(len(pooled.error_sd))
@@ -118,7 +123,26 @@ class ChangepointSampler:
             "unit_values": by_lane(values, self.layout.unit_at),
             **errors,
             **start_covariance(rng, "unit_cov", self.unit_prior, unit_sd),
+            **self._start_errors(rng),
         }
+
+    def _start_errors(self, rng: np.random.Generator) -> State:
+        """Of what the paper's model lacks: the errors' process and the groups' shocks."""
+        coef, state = self.coefficients, {}
+        if self.lags and coef.autocorrelated:
+            state["period_spread"] = rng.uniform(0.2, 0.8, 1)
+            state["period_weight"] = np.ones_like(self.lags.period_rows)
+            state["skew"] = np.zeros(coef.n_periods)
+            state["autocorrelation"] = rng.uniform(0, 0.8, 1)
+        if coef.robust:
+            state["unit_spread"] = rng.uniform(0.2, 0.8, 1)
+            state["unit_weight"] = np.ones_like(self.layout.unit_rows)
+        if self.groups:
+            sd = self.error_scale * rng.uniform(0.2, 1)
+            state["shocks"] = np.zeros((coef.n_groups, len(self.groups.period_gaps) + 1))
+            state["shock_sd"] = np.full(coef.n_groups, sd)
+            state["shock_process"] = np.array([sd, rng.uniform(0, 0.8)])
+        return state
 
     def open(self, state: State, record: Record, threads: int) -> Kernel:
         return _core.changepoint.Kernel(self, state, record, threads)
@@ -140,7 +164,7 @@ def make_sampler(
 ) -> ChangepointSampler:
     """Lays out the data, and puts the priors on the sampler's standardised scale."""
     design = coef.design(obs)
-    pooled = fit_pooled(design, obs.unit, len(coef.order), coef.n_random)
+    pooled = fit_pooled(design, obs.unit, coef.n_terms, coef.n_random)
     span = obs.span
 
     def precision(factor: Floats) -> Floats:
@@ -151,8 +175,8 @@ def make_sampler(
     population[:moderators, : coef.n_linear] = precision(coef.value_factor[: coef.n_linear])
     population[:moderators, coef.n_linear : coef.n_varying] = response_time_sd(priors, span) ** -2
     # The classes' means are independent with one variance, so their midpoint and gap are too.
-    population[0, coef.n_varying :] = 2 / CLASS_SD**2
-    np.fill_diagonal(population[moderators:, coef.n_varying :], 0.5 / CLASS_SD**2)
+    population[0, coef.first_latent :] = 2 / CLASS_SD**2
+    np.fill_diagonal(population[moderators:, coef.first_latent :], 0.5 / CLASS_SD**2)
 
     error_sd = _scales(
         "error", priors.error_scales, coef.equation_names, coef.error_factor, pooled.error_sd
@@ -166,12 +190,16 @@ def make_sampler(
         *[1.0 if priors.between_cov == "paper" else max(1, span / 4)] * coef.times,
         *[1.0] * len(coef.latent),
     ]
-    unit_sd = _scales(
-        "between", priors.between_scales, coef.value_names, coef.value_factor, np.array(default_sd)
+    # The user's scales are of the paper's values, which have no level of the dose among them.
+    scaled = np.array(coef.value_names) != "dose_level"
+    labels = np.array(coef.value_names)[scaled].tolist()
+    unit_sd = np.full(len(scaled), error_sd[-1])
+    unit_sd[scaled] = _scales(
+        "between", priors.between_scales, labels, coef.value_factor[scaled], np.array(default_sd)
     )
-    n_population = moderators * coef.n_linear + design.shape[1]
+    layout = lay_out(design, obs.unit, obs.age, coef)
     return ChangepointSampler(
-        layout=lay_out(design, obs.unit, obs.age, coef.n_random, n_population),
+        layout=layout,
         coefficients=coef,
         units=obs.units,
         moderators=standardise(obs.moderators.values, coef.moderators),
@@ -186,6 +214,9 @@ def make_sampler(
         first_stage_prior=precision(coef.first_stage_factor),
         error_prior=errors.times(error_sd),
         unit_prior=_covariance_prior(priors.between_cov, len(unit_sd)).times(unit_sd),
+        error_scale=error_sd[0],
+        lags=link_rows(layout, obs) if coef.robust or coef.dose_levels or obs.group else None,
+        groups=link_groups(layout, obs) if obs.group else None,
     )
 
 

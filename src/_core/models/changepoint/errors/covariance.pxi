@@ -42,10 +42,10 @@ cdef int draw_latent_doses(
     cdef lanes* excess = work + rows
     cdef lanes* term_products = chain.latent_sums + bundle * data.random
     cdef const lanes* row
-    cdef lanes latent, error
+    cdef lanes latent, error, dose_level = dose_level_of(&chain.level, bundle)
     for step in range(first, data.first_step[2 * bundle + 2]):
         row = data.design + step * n
-        chain.dose_error[step] = row[data.dose] - weighted_sum(
+        chain.dose_error[step] = row[data.dose] - dose_level * data.present[step] - weighted_sum(
             row + data.terms, chain.first_stage, data.instruments
         )
     # The latent dose is -dose_sd times a standard normal's excess over the bound in `work`.
@@ -61,6 +61,8 @@ cdef int draw_latent_doses(
         row = data.design + (first + s) * n
         latent = excess[s] * data.present[first + s] * -chain.errors.dose_sd
         chain.dose_error[first + s] = chain.dose_error[first + s] + latent
+        if chain.whitening.active:
+            continue  # `whiten_design` puts the latent doses in the design itself
         add_scaled_lanes(term_products, latent, row, data.random)
         add_scaled_lanes(sums, latent, row, n)
         sums[data.dose] = sums[data.dose] + latent * latent
