@@ -32,7 +32,7 @@ cdef struct Data:
     const lanes* unit_rows  # bundle
     const lanes* unit_dosed_rows  # bundle
     const lanes* instrument_sums  # bundle x instrument
-    # The last `level_terms` common terms are constant within a unit, and part of its intercept.
+    # The common terms end with `level_terms` that are part of a unit's intercept, and any skews.
     Py_ssize_t level_terms
     const lanes* level_design  # bundle x level term
     const double* term_offset  # term: its mean over its sd, which centring moved to the intercept
@@ -84,13 +84,15 @@ cdef struct Weights:
 cdef struct Whitening:
     # See errors/. It is `active` in any model but the paper's: without `robust` errors it whitens
     # nothing, but still remakes the sums that the latent doses and the shocks need. What a model
-    # lacks is fixed: weights at one, and the autocorrelation and the skews at zero. The periods have
-    # weights and skews if the errors are `autocorrelated`.
-    bint active, robust, autocorrelated
+    # lacks is fixed: weights at one, and the autocorrelation and the skews at zero.
+    bint active, robust
     double* autocorrelation  # state
     Weights units, periods
-    double* skew  # state: period
-    double skew_prior  # a precision
+    # The last `skews` common terms are dummies for the periods, which then have weights too.
+    Py_ssize_t skews
+    double* skew  # their coefficients
+    const double* skew_prior
+    const lanes* has_skew  # step: zero in a unit's first row, and for padding
     # step x lane. A unit's first row counts as following its last.
     const int32_t* previous
     const int32_t* following
@@ -146,7 +148,7 @@ cdef struct Chain:
     const int64_t* sweeps  # how many have been made
     int64_t time_regression_start  # the first sweep that runs `draw_time_regression`
     int first_stage_steps
-    double span  # the most periods from a unit's entry through its last dose
+    double oldest  # the greatest age of any dosed row
     bint reports_average  # the paper's model keeps the draws that it has always stored
     double* common  # state: the common terms' coefficients
     double* first_stage  # state: the instruments' coefficients
@@ -192,7 +194,7 @@ cdef inline DoseHistory history_of(const Chain* chain, Py_ssize_t bundle) noexce
     cdef const Data* data = &chain.data
     cdef Py_ssize_t first = data.first_sum[bundle], columns = data.columns + chain.whitening.active
     cdef const lanes* lag_products = NULL
-    if chain.whitening.autocorrelated:
+    if chain.whitening.robust:
         lag_products = data.lag_products + first
     return DoseHistory(
         data.first_sum[bundle + 1] - first - 1, data.random, chain.level.changepoints, columns,

@@ -96,15 +96,16 @@ cdef void open_whitening(Chain* chain, sampler, state, list owner) except *:
     cdef Py_ssize_t width = data.columns + 1
     lags = sampler.lags
     whitening.active, whitening.robust = True, sampler.coefficients.robust
-    whitening.autocorrelated = sampler.coefficients.autocorrelated
     whitening.units = open_weights(sampler.layout.unit_rows, state, "unit", owner)
     whitening.periods = open_weights(lags.period_rows, state, "period", owner)
     whitening.autocorrelation = new_doubles(owner, 1)
-    whitening.skew = new_doubles(owner, whitening.periods.count)
-    if whitening.autocorrelated:
+    if whitening.robust:
         whitening.autocorrelation = as_doubles(state["autocorrelation"], 1)
-        whitening.skew = as_doubles(state["skew"], whitening.periods.count)
-    whitening.skew_prior = sampler.error_scale ** -2
+    whitening.skews, whitening.skew = sampler.coefficients.n_skews, new_doubles(owner, 1)
+    if whitening.skews:
+        whitening.skew = chain.common + data.terms - data.random - whitening.skews
+        whitening.skew_prior = chain.common_prior + data.terms - data.random - whitening.skews
+    whitening.has_skew = as_lanes(lags.has_skew, steps)
     whitening.period_at = as_int32(lags.period_at, steps * LANES)
     whitening.previous = as_int32(lags.previous, steps * LANES)
     whitening.following = as_int32(lags.following, steps * LANES)
@@ -169,7 +170,8 @@ cdef class Kernel(_ChainKernel):
         chain.first_stage = as_doubles(state["first_stage"], data.instruments)
         chain.first_stage_prior = as_doubles(sampler.first_stage_prior, data.instruments)
         chain.first_stage_steps = sampler.first_stage_steps
-        chain.span, chain.reports_average = sampler.span, sampler.coefficients.reports_average
+        chain.oldest = sampler.span - 1
+        chain.reports_average = sampler.coefficients.reports_average
         if sampler.lags is not None:
             open_whitening(chain, sampler, state, self.owner)
         if sampler.groups is not None:

@@ -27,11 +27,9 @@ cdef void report_population(void* pointer, double* out) noexcept nogil:
         out[0] = before[stages] / data.dosed_rows
         out += 1
     out = append(out, whitening.units.spread, whitening.robust)
-    if whitening.autocorrelated:
-        out = append(out, whitening.autocorrelation, 1)
-        out = append(out, whitening.periods.spread, 1)
-        out = append(out, <double*>whitening.periods.weight, whitening.periods.count)
-        out = append(out, whitening.skew, whitening.periods.count)
+    out = append(out, whitening.autocorrelation, whitening.robust)
+    out = append(out, whitening.periods.spread, whitening.skews > 0)
+    out = append(out, <double*>whitening.periods.weight, whitening.skews)
     if chain.groups.count:
         out = append(out, chain.groups.process, 2)
         append(out, chain.groups.sd, chain.groups.count)
@@ -79,7 +77,9 @@ cdef void report_units(void* pointer, double* out) noexcept nogil:
     cdef Py_ssize_t n = count_unit_values(chain), bundle, unit, j
     cdef lanes* reported = chain.blocks.scratch
     cdef double offset = dot(chain.common, data.term_offset + data.random, data.terms - data.random)
-    cdef const double* level_coef = chain.common + data.terms - data.random - data.level_terms
+    cdef const double* level_coef = chain.common + (
+        data.terms - data.random - chain.whitening.skews - data.level_terms
+    )
     cdef lanes error_sd = splat(sqrt(chain.errors.cov.value[0]))
     cdef int lane
     for bundle in range(data.bundles):

@@ -26,15 +26,14 @@ cdef void subtract_outcome_terms(
     cdef const lanes* coef = values_of(&chain.level, bundle)
     cdef const lanes* age = data.age + data.first_sum[bundle]
     cdef const lanes* row
+    cdef Py_ssize_t common = data.terms - data.random - chain.whitening.skews
     cdef lanes net, effect
     start[0] = splat(0.0)
     for k in range(chain.level.changepoints):
         start[k + 1] = start[k] + delay_of(times_of(&chain.level, bundle)[k])
     for step in range(data.first_step[2 * bundle], data.first_step[2 * bundle + 2]):
         row = data.design + step * data.columns
-        net = row[data.outcome] - weighted_sum(
-            row + data.random, chain.common, data.terms - data.random
-        )
+        net = row[data.outcome] - weighted_sum(row + data.random, chain.common, common)
         if chain.groups.count:
             net = net - shock_of(chain, step)
         chain.net_outcome[step] = net

@@ -6,7 +6,7 @@
 #
 # The jump exchanges the two stages' effects, in every unit and in the population, and their response
 # times, which are their lengths. The last stage has no response time. So for the last pair the one
-# time t becomes span - t, which turns a stage that ends at once into one that never ends. The jump
+# time t becomes oldest - t, for the greatest age of any dosed row, which turns a stage that ends at once into one that never ends. The jump
 # is its own inverse and has a Jacobian of one. It leaves the deviations' density as it was, and also
 # the likelihood if one of the two stages is empty.
 
@@ -53,7 +53,7 @@ cdef void swap_population(Chain* chain) noexcept nogil:
         return
     for j in range(level.traits):
         level.population[j * size + time] *= -1
-    level.population[time] += chain.span
+    level.population[time] += chain.oldest
     for j in range(size):
         level.precision[j * size + time] *= -1
         level.precision[time * size + j] *= -1
@@ -83,7 +83,7 @@ cdef void swap_values(const Chain* chain, Py_ssize_t bundle, lanes* values) noex
     if chain.current + 1 < chain.level.times:
         time[0], time[1] = time[1], time[0]
     else:
-        time[0] = traits_of(&chain.level, bundle)[0] * chain.span - time[0]
+        time[0] = traits_of(&chain.level, bundle)[0] * chain.oldest - time[0]
 
 
 cdef int swap_bundle(

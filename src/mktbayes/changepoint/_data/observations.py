@@ -21,7 +21,7 @@ from mktbayes.panel import (
     unit_rows,
 )
 
-MOST_ERROR_PERIODS = 64
+MOST_ERROR_PERIODS = 32
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mktbayes._utils.arguments import check_choice, check_columns, suggest, truth_value, whole_number
+from mktbayes._utils.arguments import (
+    check_choice,
+    check_columns,
+    suggest,
+    truth_value,
+    whole_number,
+)
 from mktbayes.panel import Terms, parse_equation
 
 

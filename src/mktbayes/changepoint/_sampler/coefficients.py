@@ -26,6 +26,10 @@ from mktbayes.panel import (
 )
 from mktbayes.results import triangle
 
+# Two rows of a unit have one difference, which cannot tell an autocorrelation or the unit's own
+# variance from its intercept. A variance for each period needs some more. The longest unit decides.
+ROWS_FOR_ROBUST, ROWS_FOR_SKEWS = 3, 5
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -47,19 +51,18 @@ class Coefficients:
     terms: Scaling
     instruments: Scaling
     moderators: Scaling
-    levels: Design  # unit x term, centred and standardised. They are the last common terms
+    levels: Design  # unit x term, centred and standardised. They follow the formula's terms
     level_spread: Floats
     dose_levels: bool  # whether each unit has its own intercept in the dose's equation
     robust: bool
-    autocorrelated: bool  # not if no unit has three rows: its intercept would explain as much
-    n_periods: int  # that have their own variance and skew; none unless `autocorrelated`
+    n_skews: int  # periods that have their own variance and skew
     n_groups: int
     reports_average: bool  # all but the paper's model, whose stored draws have no place for it
 
     @property
     def n_terms(self) -> int:
         """The design's columns before the instruments."""
-        return len(self.order) + len(self.levels.names)
+        return len(self.order) + len(self.levels.names) + self.n_skews
 
     @property
     def n_linear(self) -> int:
@@ -110,14 +113,15 @@ class Coefficients:
 
     @property
     def term_factor(self) -> Floats:
-        """For each term, in the sampler's order, and then for each level term."""
-        return self.outcome.spread / np.append(self.terms.spread[self.order], self.level_spread)
+        """For each term, in the sampler's order, and for each level term and skew."""
+        spread = [self.terms.spread[self.order], self.level_spread, np.ones(self.n_skews)]
+        return self.outcome.spread / np.concatenate(spread)
 
     @property
     def term_offset(self) -> Floats:
         """Centring a term adds this (its mean / sd) times its coefficient to the intercept."""
         offset = (self.terms.centre / self.terms.spread)[self.order]
-        return np.append(offset, np.zeros(len(self.level_spread)))
+        return np.append(offset, np.zeros(self.n_terms - len(offset)))
 
     @property
     def value_factor(self) -> Floats:
@@ -154,10 +158,9 @@ class Coefficients:
             "stage_share": self.changepoints + 1,
             "average_effect": self.reports_average,
             "unit_spread": self.robust,
-            "autocorrelation": self.autocorrelated,
-            "period_spread": self.autocorrelated,
-            "period_weight": self.n_periods,
-            "skew": self.n_periods,
+            "autocorrelation": self.robust,
+            "period_spread": bool(self.n_skews),
+            "period_weight": self.n_skews,
             "shock_process": 2 * bool(self.n_groups),  # the typical sd, and the autocorrelation
             "group_sd": self.n_groups,
         }
@@ -168,9 +171,13 @@ class Coefficients:
         return dict(zip(self.draw_sizes, np.split(draws, edges, axis=-1), strict=True))
 
     def design(self, obs: Observations) -> Floats:
-        """Standardised: the terms in the sampler's order, level terms, instruments, dose, outcome."""
+        """Standardised: the terms in the sampler's order, level terms, the skews' dummies, the
+        instruments, the dose and the outcome."""
         parts = [standardise(obs.terms.values, self.terms)[:, self.order]]
         parts.append(self.levels.values[obs.unit])
+        parts.append(
+            (obs.error_period[:, None] == np.arange(self.n_skews)) & (obs.gaps[:, None] > 0)
+        )
         if obs.instruments:
             parts.append(standardise(obs.instruments.values, self.instruments))
         outcome = (obs.response - self.outcome.centre) / self.outcome.spread
@@ -195,7 +202,7 @@ def arrange_coefficients(spec: Specification, obs: Observations, centre: bool) -
     outcome = find_scaling(obs.response[:, None])
     positive = obs.dose[obs.dose > 0]
     instruments = obs.instruments.values if obs.instruments else np.empty((0, 0))
-    autocorrelated = spec.robust and bool(np.bincount(obs.unit).max() >= 3)
+    longest = int(np.bincount(obs.unit).max())
     levels = level_terms(spec, obs)
     level_centre, level_spread = find_scaling(levels.values)
     return Coefficients(
@@ -215,9 +222,8 @@ def arrange_coefficients(spec: Specification, obs: Observations, centre: bool) -
         levels=levels._replace(values=(levels.values - level_centre) / level_spread),
         level_spread=level_spread,
         dose_levels=spec.correlated_levels and obs.instruments is not None,
-        robust=spec.robust,
-        autocorrelated=autocorrelated,
-        n_periods=int(obs.error_period.max() + 1) * autocorrelated,
+        robust=spec.robust and longest >= ROWS_FOR_ROBUST,
+        n_skews=int(obs.error_period.max() + 1) * (spec.robust and longest >= ROWS_FOR_SKEWS),
         n_groups=len(obs.group.labels) if obs.group else 0,
         reports_average=spec.correlated_levels or spec.robust or obs.group is not None,
     )

@@ -82,7 +82,8 @@ class ChangepointLabeller:
             first_stage[..., 0] -= first_stage @ coef.instruments.centre
             variables["first_stage"] = (*DRAW, "instrument"), first_stage
         terms = np.concatenate([population[..., 0, : coef.n_random], parts["common"]], axis=-1)
-        terms, levels = np.split(terms * coef.term_factor, [len(coef.order)], axis=-1)
+        edges = [len(coef.order), coef.n_terms - coef.n_skews]
+        terms, levels, _ = np.split(terms * coef.term_factor, edges, axis=-1)
         variables["coef"] = (*DRAW, "term"), self._term_means(terms)
         if coef.levels.names:
             variables["level_coef"] = (*DRAW, "level_term"), levels

@@ -22,6 +22,7 @@ class Lags(NamedTuple):
     gap_rows: Floats
     period_at: Ints
     period_rows: Floats  # in bundles of four
+    has_skew: Floats
 
 
 class Groups(NamedTuple):
@@ -34,7 +35,7 @@ class Groups(NamedTuple):
     period_gaps: Floats
 
 
-def link_rows(layout: Layout, obs: Observations) -> Lags:
+def link_rows(layout: Layout, obs: Observations, by_period: bool) -> Lags:
     step, lane = np.divmod(layout.row_place, LANES)
     rows, first = np.arange(len(step)), first_rows(obs.unit)
     before = rows - 1
@@ -55,7 +56,7 @@ def link_rows(layout: Layout, obs: Observations) -> Lags:
     gap_at = np.zeros_like(previous)
     gap_at[step, lane] = place + 1  # first rows have a gap of zero, which sorts first
 
-    period, period_at = obs.error_period, np.full_like(previous, -1)
+    period, period_at = obs.error_period * by_period, np.full_like(previous, -1)
     period_at[step, lane] = period
     period_at = np.where(period_at < 0, period_at.max(axis=1, keepdims=True), period_at)
     period_rows = np.bincount(period, minlength=(period.max() // LANES + 1) * LANES)
@@ -67,6 +68,7 @@ def link_rows(layout: Layout, obs: Observations) -> Lags:
         np.append(0.0, counts),
         period_at,
         period_rows.reshape(-1, LANES).astype(float),
+        (gap_at > 1).astype(float),
     )
 
 

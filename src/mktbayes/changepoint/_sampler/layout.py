@@ -66,7 +66,9 @@ def lay_out(design: Floats, unit: Ints, age: Floats, coef: Coefficients) -> Layo
     for row in range(1, lengths[:, 1].max() + 1):
         at = first_sum[:-1][lengths[:, 1] >= row] + row
         dose_sums[at] += dose_sums[at - 1]
-    term_sums = [np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(coef.n_random)]
+    term_sums = [
+        np.add.reduceat(steps * steps[:, [j]], first_step[:-1:2]) for j in range(coef.n_random)
+    ]
     # About how many coefficients a pass sums over, which sets the blocks' size.
     n_population = len(coef.moderator_names) * coef.n_linear + columns
     unit_counts = by_lane(counts.astype(float), unit_at)

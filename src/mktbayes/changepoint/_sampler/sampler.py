@@ -52,7 +52,7 @@ class ChangepointSampler:
     first_stage_prior: Floats
     error_prior: CovariancePrior
     unit_prior: CovariancePrior
-    error_scale: float  # the prior sd of each period's skew, and of the shocks' typical sd
+    error_scale: float  # of the half-normal prior on the shocks' typical sd
     lags: Lags | None  # None if the kernel need never whiten the design
     groups: Groups | None
 
@@ -110,12 +110,14 @@ class ChangepointSampler:
         values = np.hstack([(traits @ population)[:, : coef.first_latent], observed])
 
         dose_sd = [pooled.error_sd[-1] / 2] * coef.dose_levels
-        unit_sd = np.array([*linear_sd, *[typical_time / 4] * coef.times, *dose_sd, *[0.5] * latent])
+        unit_sd = np.array(
+            [*linear_sd, *[typical_time / 4] * coef.times, *dose_sd, *[0.5] * latent]
+        )
         errors = start_covariance(rng, "error_cov", self.error_prior, pooled.error_sd)
         if not self.endogenous:
             errors["error_cov"] *= np.eye(len(pooled.error_sd))
         return {
-            "common": pooled.coef[random:-1].copy(),
+            "common": np.append(pooled.coef[random:-1], np.zeros(coef.n_skews)),
             "first_stage": pooled.first_stage * rng.uniform(0.5, 2, len(pooled.first_stage)),
             "population": population,
             "latent_share": high.mean(axis=0),
@@ -129,12 +131,11 @@ class ChangepointSampler:
     def _start_errors(self, rng: np.random.Generator) -> State:
         """Of what the paper's model lacks: the errors' process and the groups' shocks."""
         coef, state = self.coefficients, {}
-        if self.lags and coef.autocorrelated:
+        if self.lags and coef.n_skews:
             state["period_spread"] = rng.uniform(0.2, 0.8, 1)
             state["period_weight"] = np.ones_like(self.lags.period_rows)
-            state["skew"] = np.zeros(coef.n_periods)
-            state["autocorrelation"] = rng.uniform(0, 0.8, 1)
         if coef.robust:
+            state["autocorrelation"] = rng.uniform(0, 0.8, 1)
             state["unit_spread"] = rng.uniform(0.2, 0.8, 1)
             state["unit_weight"] = np.ones_like(self.layout.unit_rows)
         if self.groups:
@@ -164,7 +165,8 @@ def make_sampler(
 ) -> ChangepointSampler:
     """Lays out the data, and puts the priors on the sampler's standardised scale."""
     design = coef.design(obs)
-    pooled = fit_pooled(design, obs.unit, coef.n_terms, coef.n_random)
+    skews = slice(coef.n_terms - coef.n_skews, coef.n_terms)
+    pooled = fit_pooled(np.delete(design, skews, axis=1), obs.unit, skews.start, coef.n_random)
     span = obs.span
 
     def precision(factor: Floats) -> Floats:
@@ -197,6 +199,8 @@ def make_sampler(
     unit_sd[scaled] = _scales(
         "between", priors.between_scales, labels, coef.value_factor[scaled], np.array(default_sd)
     )
+    term_prior = precision(coef.term_factor)
+    term_prior[skews] = error_sd[0] ** -2
     layout = lay_out(design, obs.unit, obs.age, coef)
     return ChangepointSampler(
         layout=layout,
@@ -210,12 +214,14 @@ def make_sampler(
         endogenous=spec.endogenous,
         term_offset=coef.term_offset,
         population_prior=population,
-        common_prior=precision(coef.term_factor[coef.n_random :]),
+        common_prior=term_prior[coef.n_random :],
         first_stage_prior=precision(coef.first_stage_factor),
         error_prior=errors.times(error_sd),
         unit_prior=_covariance_prior(priors.between_cov, len(unit_sd)).times(unit_sd),
         error_scale=error_sd[0],
-        lags=link_rows(layout, obs) if coef.robust or coef.dose_levels or obs.group else None,
+        lags=link_rows(layout, obs, coef.n_skews > 0)
+        if coef.robust or coef.dose_levels or obs.group
+        else None,
         groups=link_groups(layout, obs) if obs.group else None,
     )
 

@@ -9,9 +9,10 @@
 # a period, as in a boom. It makes the innovations a normal variance-mean mixture (Barndorff-Nielsen
 # 1977), which is skewed. Without that, a late stage would be used to fit any skew in the outcome.
 #
-# Beforehand the autocorrelation is uniform on (-1, 1), and each skew is normal about zero. Both are
-# drawn with the units' intercepts integrated out, because near a unit root an intercept and a
-# persistent error look alike. The first is a slice step, and the second is conjugate.
+# The skews are coefficients of the whitened equation, so step 8 draws them. A unit's first row has
+# none. The autocorrelation is uniform on (-1, 1) beforehand. It is drawn by slice sampling with the
+# units' intercepts integrated out, because near a unit root an intercept and a persistent error look
+# alike.
 
 cdef double MOST_ATANH = 7  # of an autocorrelation, which is then within 2e-6 of one
 
@@ -22,14 +23,11 @@ cdef bint draw_error_process(Chain* chain) noexcept nogil:
     if not whitening.robust:
         return True
     sum_over_units(chain, find_lagged_errors, 0)
-    if whitening.autocorrelated:
-        draw_autocorrelation(chain)
-        if not draw_skews(chain):
-            return fail(&chain.failure, "drawing the errors' skew")
-        sum_over_units(chain, draw_intercepts, 0)
+    draw_autocorrelation(chain)
+    sum_over_units(chain, draw_intercepts, 0)
     sum_over_units(chain, sum_innovations_by_unit, 0)
     draw_weights(chain, &whitening.units)
-    if whitening.autocorrelated:
+    if whitening.skews:
         copy(
             <double*>whitening.periods.sums,
             sum_over_units(chain, sum_innovations_by_period, weight_sums_size(&whitening.periods)),
@@ -57,27 +55,6 @@ cdef int find_lagged_errors(
     return 0
 
 
-cdef struct WhitenedRow:
-    lanes noise  # the whitened error, less what the skew and the dose's error explain
-    lanes one  # the constant, whitened
-
-
-cdef inline WhitenedRow whitened_row(
-    const Chain* chain, Py_ssize_t step, double inverse_factor
-) noexcept nogil:
-    """At the tabulated autocorrelation, and with the innovations' sd times a factor."""
-    cdef const Whitening* whitening = &chain.whitening
-    cdef const int32_t* gap = whitening.gap_at + step * LANES
-    cdef lanes scale = look_up(whitening.gap_scale, gap) * whitening.row_weight[step]
-    cdef lanes carry = look_up(whitening.gap_carry, gap)
-    cdef lanes error = scale * (whitening.raw_error[step] - carry * whitening.lagged_error[step])
-    return WhitenedRow(
-        (error - whitening.offset[step]) * inverse_factor
-        - chain.dose_error[step] * chain.errors.control,
-        (scale - scale * carry) * inverse_factor,
-    )
-
-
 cdef struct InterceptChange:
     # The log of prior times likelihood, at a change d in a unit's intercept, is
     # value + linear_term * d - precision * d^2 / 2.
@@ -87,15 +64,25 @@ cdef struct InterceptChange:
 cdef inline InterceptChange expand_in_intercept(
     const Chain* chain, Py_ssize_t bundle, double factor
 ) noexcept nogil:
+    """At the tabulated autocorrelation, with the innovations' sd and the skews times `factor`."""
+    cdef const Whitening* whitening = &chain.whitening
     cdef lanes squares = splat(0.0), products = splat(0.0), ones = splat(0.0)
+    cdef lanes scale, carry, noise, one
     cdef double inverse_factor = 1 / factor
-    cdef WhitenedRow row
+    cdef const int32_t* gap
     cdef Py_ssize_t step
     for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
-        row = whitened_row(chain, step, inverse_factor)
-        squares = squares + row.noise * row.noise
-        products = products + row.noise * row.one
-        ones = ones + row.one * row.one
+        gap = whitening.gap_at + step * LANES
+        scale = look_up(whitening.gap_scale, gap) * whitening.row_weight[step] * inverse_factor
+        carry = look_up(whitening.gap_carry, gap)
+        noise = (
+            scale * (whitening.raw_error[step] - carry * whitening.lagged_error[step])
+            - whitening.offset[step] - chain.dose_error[step] * chain.errors.control
+        )
+        one = scale - scale * carry  # the constant, whitened
+        squares = squares + noise * noise
+        products = products + noise * one
+        ones = ones + one * one
     return InterceptChange(
         squares * (chain.errors.precision * -0.5),
         products * chain.errors.precision + chain.whitening.intercept_gradient[bundle],
@@ -111,7 +98,7 @@ cdef void draw_autocorrelation(Chain* chain) noexcept nogil:
         chain.stream, autocorrelation_density, chain, atanh(whitening.autocorrelation[0]),
         6 / sqrt(chain.data.rows),
     ))
-    scale_innovations(&chain.errors, sd_factor(whitening, autocorrelation))
+    scale_innovations(chain, sd_factor(whitening, autocorrelation))
     whitening.autocorrelation[0] = autocorrelation
     tabulate_gaps(whitening, autocorrelation)
 
@@ -133,7 +120,7 @@ cdef double autocorrelation_density(void* context, const double* point) noexcept
     cdef double value = sum_over_units(chain, add_integrated_likelihood, 1)[0]
     for g in range(FIRST_ROW, whitening.n_gaps):
         value += whitening.gap_rows[g] * log(whitening.gap_scale[g] / factor)
-    return value + log_sd_prior(&chain.errors, factor) + 2 * log(whitening.gap_scale[FIRST_ROW])
+    return value + log_sd_prior(chain, factor) + 2 * log(whitening.gap_scale[FIRST_ROW])
 
 
 cdef int add_integrated_likelihood(
@@ -144,54 +131,6 @@ cdef int add_integrated_likelihood(
     sums[0] = sums[0] + change.value + (
         change.linear_term * change.linear_term / change.precision - log_lanes(change.precision)
     ) * 0.5
-    return 0
-
-
-cdef bint draw_skews(Chain* chain) noexcept nogil:
-    """As a change from where they stand."""
-    cdef Whitening* whitening = &chain.whitening
-    cdef Py_ssize_t n = whitening.periods.count, p
-    cdef double* sums = sum_over_units(chain, add_skew_likelihood, n * (n + 1))
-    for p in range(n):
-        sums[p * n + p] += whitening.skew_prior
-        sums[n * n + p] -= whitening.skew_prior * whitening.skew[p]
-    if not draw_gaussian(chain.stream, sums, sums + n * n, chain.work, n):
-        return False
-    add_scaled(whitening.skew, 1, chain.work, n)
-    return True
-
-
-cdef inline void add_by_period(
-    const Chain* chain, Py_ssize_t step, lanes* sums, Py_ssize_t stride, lanes value
-) noexcept nogil:
-    """Adds each lane of a row's `value` to the sum of that lane's own period."""
-    cdef const int32_t* period = chain.whitening.period_at + step * LANES
-    cdef int lane
-    if period[0] == period[1] == period[2] == period[3]:
-        sums[period[0] * stride] = sums[period[0] * stride] + value
-    else:
-        for lane in range(LANES):
-            (<double*>(sums + period[lane] * stride))[lane] += lane_of(value, lane)
-
-
-cdef int add_skew_likelihood(
-    void* context, Py_ssize_t bundle, Stream* _stream, lanes* sums, lanes* ones
-) noexcept nogil:
-    """sums: the precision of the skews' change, and then its linear term."""
-    cdef const Chain* chain = <Chain*>context
-    cdef Py_ssize_t n = chain.whitening.periods.count, step
-    cdef lanes loading = skew_loading(&chain.whitening, bundle)
-    cdef lanes weighted = loading * chain.errors.precision
-    cdef InterceptChange change = expand_in_intercept(chain, bundle, 1)
-    cdef WhitenedRow row
-    clear_lanes(ones, n)
-    for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
-        row = whitened_row(chain, step, 1)
-        add_by_period(chain, step, ones, 1, weighted * row.one)
-        add_by_period(chain, step, sums, n + 1, weighted * loading * chain.data.present[step])
-        add_by_period(chain, step, sums + n * n, 1, weighted * row.noise)
-    add_outer(sums, splat(-1.0) / change.precision, ones, n)
-    add_scaled_lanes(sums + n * n, -change.linear_term / change.precision, ones, n)
     return 0
 
 
@@ -228,16 +167,13 @@ cdef int sum_innovations_by_unit(
 ) noexcept nogil:
     cdef Chain* chain = <Chain*>context
     cdef Whitening* whitening = &chain.whitening
-    cdef const int32_t* period
     cdef lanes[WEIGHT_SUMS] sums, products
     cdef Py_ssize_t step, j
     clear_lanes(sums, WEIGHT_SUMS)
     for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
-        period = whitening.period_at + step * LANES
         find_weight_products(
-            innovation_of(whitening, step) * look_up(<double*>whitening.periods.weight, period),
-            look_up(whitening.skew, period) * chain.data.present[step], chain.dose_error[step],
-            products,
+            innovation_of(whitening, step) * period_weight(whitening, step),
+            skew_of(chain, step), chain.dose_error[step], products,
         )
         add_scaled_lanes(sums, splat(1.0), products, WEIGHT_SUMS)
     for j in range(WEIGHT_SUMS):
@@ -252,12 +188,16 @@ cdef int sum_innovations_by_period(
     cdef Whitening* whitening = &chain.whitening
     cdef lanes[WEIGHT_SUMS] products
     cdef Py_ssize_t stride = whitening.periods.bundles * LANES, step, j
+    cdef const int32_t* period
+    cdef int lane
     find_offsets(chain, bundle)
     for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
         find_weight_products(
             innovation_of(whitening, step) * whitening.units.weight[bundle], whitening.offset[step],
             chain.dose_error[step], products,
         )
+        period = whitening.period_at + step * LANES
         for j in range(WEIGHT_SUMS):
-            add_by_period(chain, step, sums + j * stride, 1, products[j])
+            for lane in range(LANES):
+                (<double*>(sums + j * stride + period[lane]))[lane] += lane_of(products[j], lane)
     return 0

@@ -7,9 +7,9 @@
 # standardised distance from its conditional mode. That all but integrates the weights out, so it
 # mixes whether the data say much or little about each one.
 #
-# With a factor on the innovations' sd, a row's noise is
+# With a factor on the innovations' sd, and on the skews along with it, a row's noise is
 #
-#   (weight * (innovation + mean_sd * skew) - skew) / factor - control * dose error
+#   weight * (innovation / factor + mean_sd * skew) - skew - control * dose error
 #
 # For a period's weight mean_sd is zero, and the skew already has the unit's loading in it.
 
@@ -32,9 +32,9 @@ cdef struct WeightTrial:
 
 
 cdef struct WeightDensity:
-    # The log posterior of log(weight) is value + power * log(weight) + linear_term * weight
+    # The log posterior of log(weight) is power * log(weight) + linear_term * weight
     # - precision * weight^2 / 2. Its `mode` is a weight, and its `curvature` is in the log.
-    lanes value, power, linear_term, precision, mode, curvature
+    lanes power, linear_term, precision, mode, curvature
 
 
 cdef inline Py_ssize_t weight_sums_size(const Weights* weights) noexcept nogil:
@@ -70,7 +70,7 @@ cdef void draw_weights(Chain* chain, Weights* weights) noexcept nogil:
         density = weight_density(&trial, bundle)
         weights.weight[bundle] = carried_weight(weights, bundle, &density)
     weights.mean_sd = trial.mean_sd
-    scale_innovations(&chain.errors, trial.factor)
+    scale_innovations(chain, trial.factor)
 
 
 cdef inline void set_spread(WeightTrial* trial, double spread) noexcept nogil:
@@ -85,16 +85,16 @@ cdef inline WeightDensity weight_density(
     cdef const lanes* sums = trial.weights.sums + bundle
     cdef Py_ssize_t n = trial.weights.bundles
     cdef double df = 2 / (trial.spread * trial.spread), mean_sd = trial.mean_sd
-    cdef double precision = trial.chain.errors.precision / (trial.factor * trial.factor)
-    cdef double control = trial.chain.errors.control * trial.factor
-    cdef lanes by_skew = sums[INNOVATION_BY_SKEW * n] + sums[SKEW_SQUARED * n] * mean_sd
-    cdef lanes by_dose = sums[INNOVATION_BY_DOSE * n] + sums[SKEW_BY_DOSE * n] * mean_sd
+    cdef const Errors* errors = &trial.chain.errors
+    cdef double inverse = 1 / trial.factor
+    cdef lanes with_skew = sums[INNOVATION_BY_SKEW * n] * inverse
+    cdef lanes by_skew = with_skew + sums[SKEW_SQUARED * n] * mean_sd
+    cdef lanes by_dose = sums[INNOVATION_BY_DOSE * n] * inverse + sums[SKEW_BY_DOSE * n] * mean_sd
     cdef WeightDensity density
-    density.value = (sums[SKEW_SQUARED * n] * 0.5 + sums[SKEW_BY_DOSE * n] * control) * -precision
     density.power = trial.weights.rows[bundle] + df
-    density.linear_term = (by_skew + by_dose * control) * precision
-    density.precision = df + precision * (
-        sums[INNOVATION_SQUARED * n] + (sums[INNOVATION_BY_SKEW * n] + by_skew) * mean_sd
+    density.linear_term = (by_skew + by_dose * errors.control) * errors.precision
+    density.precision = df + errors.precision * (
+        sums[INNOVATION_SQUARED * n] * (inverse * inverse) + (with_skew + by_skew) * mean_sd
     )
     density.mode = (density.linear_term + sqrt_lanes(
         density.linear_term * density.linear_term + density.precision * density.power * 4.0
@@ -134,7 +134,7 @@ cdef double log_weight_densities(const WeightTrial* trial) noexcept nogil:
         weight = carried_weight(trial.weights, bundle, &density)
         value = value + both(
             less(splat(0.0), trial.weights.rows[bundle]),
-            density.value + density.power * log_lanes(weight) - log_lanes(density.curvature) * 0.5
+            density.power * log_lanes(weight) - log_lanes(density.curvature) * 0.5
             + weight * (density.linear_term - density.precision * weight * 0.5),
         )
     return total(value)
@@ -155,18 +155,28 @@ cdef double sd_density(void* context, const double* point) noexcept nogil:
     trial.factor = exp(point[0])
     return (
         log_weight_densities(trial) - trial.chain.data.rows * point[0]
-        + log_sd_prior(&trial.chain.errors, trial.factor)
+        + log_sd_prior(trial.chain, trial.factor)
     )
 
 
-cdef inline double log_sd_prior(const Errors* errors, double factor) noexcept nogil:
+cdef inline double log_sd_prior(const Chain* chain, double factor) noexcept nogil:
     """Of the log of such a factor, at a fixed correlation with the dose's error."""
-    return (
-        -errors.cov.df * log(factor) - errors.cov.scale[0] * errors.precision / (2 * factor * factor)
-    )
+    cdef const Errors* errors = &chain.errors
+    cdef const Whitening* whitening = &chain.whitening
+    cdef double skew_squares = 0
+    cdef Py_ssize_t p
+    for p in range(whitening.skews):
+        skew_squares += whitening.skew_prior[p] * whitening.skew[p] * whitening.skew[p]
+    return (whitening.skews - errors.cov.df) * log(factor) - (
+        errors.cov.scale[0] * errors.precision / (factor * factor) + skew_squares * factor * factor
+    ) / 2
 
 
-cdef void scale_innovations(Errors* errors, double factor) noexcept nogil:
+cdef void scale_innovations(Chain* chain, double factor) noexcept nogil:
+    cdef Errors* errors = &chain.errors
+    cdef Py_ssize_t p
+    for p in range(chain.whitening.skews):
+        chain.whitening.skew[p] *= factor
     errors.cov.value[0] *= factor * factor
     if errors.cov.size == 2:
         errors.cov.value[1] = errors.cov.value[2] = errors.cov.value[1] * factor

@@ -38,14 +38,21 @@ cdef inline lanes skew_loading(const Whitening* whitening, Py_ssize_t bundle) no
     return 1.0 - whitening.units.weight[bundle] * whitening.units.mean_sd
 
 
+cdef inline lanes skew_of(const Chain* chain, Py_ssize_t step) noexcept nogil:
+    return look_up(chain.whitening.skew, chain.whitening.period_at + step * LANES) * (
+        chain.whitening.has_skew[step]
+    )
+
+
+cdef inline lanes period_weight(const Whitening* whitening, Py_ssize_t step) noexcept nogil:
+    return look_up(<double*>whitening.periods.weight, whitening.period_at + step * LANES)
+
+
 cdef void find_offsets(Chain* chain, Py_ssize_t bundle) noexcept nogil:
-    cdef Whitening* whitening = &chain.whitening
-    cdef lanes loading = skew_loading(whitening, bundle)
+    cdef lanes loading = skew_loading(&chain.whitening, bundle)
     cdef Py_ssize_t step
     for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
-        whitening.offset[step] = loading * chain.data.present[step] * look_up(
-            whitening.skew, whitening.period_at + step * LANES
-        )
+        chain.whitening.offset[step] = loading * skew_of(chain, step)
 
 
 cdef int find_scales(
@@ -58,9 +65,7 @@ cdef int find_scales(
     cdef Py_ssize_t step
     for step in range(chain.data.first_step[2 * bundle], chain.data.first_step[2 * bundle + 2]):
         gap = whitening.gap_at + step * LANES
-        whitening.row_weight[step] = whitening.units.weight[bundle] * look_up(
-            <double*>whitening.periods.weight, whitening.period_at + step * LANES
-        )
+        whitening.row_weight[step] = whitening.units.weight[bundle] * period_weight(whitening, step)
         whitening.scale[step] = look_up(whitening.gap_scale, gap) * whitening.row_weight[step]
         whitening.lag_scale[step] = whitening.scale[step] * look_up(whitening.gap_carry, gap)
     find_offsets(chain, bundle)
@@ -137,7 +142,8 @@ cdef int whiten_bundle(
     void* context, Py_ssize_t bundle, Stream* stream, lanes* gram, lanes* whitened
 ) noexcept nogil:
     """`whitened` has the design's columns, but the latent dose (less the unit's level of it) in the
-    dose's place. The dose itself, whitened, is one more column."""
+    dose's place. The dose itself, whitened, is one more column. The skews' columns are not
+    whitened, but take the unit's loading."""
     cdef Chain* chain = <Chain*>context
     cdef const Data* data = &chain.data
     cdef const Whitening* whitening = &chain.whitening
@@ -146,6 +152,7 @@ cdef int whiten_bundle(
     cdef lanes* weighted = whitened + (end - first) * width  # W' whitened
     cdef const lanes* row
     cdef lanes* out
+    cdef lanes loading = skew_loading(whitening, bundle)
     cdef int32_t[4] following
     if chain.groups.count:
         weighted = chain.groups.weighted_design + first * width
@@ -157,7 +164,8 @@ cdef int whiten_bundle(
             whitening.previous + step * LANES, n,
         )
         out[n] = out[data.dose]
-        out[data.outcome] = out[data.outcome] - whitening.offset[step]
+        for j in range(data.terms - whitening.skews, data.terms):
+            out[j] = row[j] * loading
         copy_lanes(out + data.terms, row + data.terms, data.instruments)
         out[data.dose] = chain.dose_error[step] + weighted_sum(
             row + data.terms, chain.first_stage, data.instruments
