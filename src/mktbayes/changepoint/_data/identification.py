@@ -14,6 +14,7 @@ from mktbayes.changepoint._sampler.pooled import first_rows, within_units
 from mktbayes.panel import check_rank, standardise_columns
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
+FEW_GROUPS = 10
 RARE_STAGE = 0.02  # of the dosed rows
 WEAK_CLASSES = 0.1  # the 5% quantile of the share of a moderator's variance between its classes
 EXTREME_RHO = 0.98
@@ -43,7 +44,16 @@ def check_design(spec: Specification, obs: Observations, coef: Coefficients) -> 
 
 
 def warn_of_data(spec: Specification, obs: Observations) -> None:
-    """Warns of weak instruments, a binary or extreme dose, and moderators that do not vary."""
+    """Warns of weak instruments, a binary or extreme dose, and too little variation."""
+    if obs.group:
+        _warn_of_groups(obs)
+    if spec.correlated_levels and not np.diff(obs.dose)[np.diff(obs.unit) == 0].any():
+        warn(
+            f"The dose {spec.treatment!r} never changes within a unit, so its effect cannot be told "
+            "from the units' levels. Add periods before entry; or, if treated units would have had "
+            'the same levels as the others, as in an experiment, pass levels="random".',
+            IdentificationWarning,
+        )
     if spec.endogenous:
         _warn_of_instruments(spec, obs)
     if spec.instruments and np.ptp(obs.dose[obs.dose > 0]) == 0:
@@ -65,6 +75,24 @@ def warn_of_data(spec: Specification, obs: Observations) -> None:
         warn(
             f"The moderators are constant or collinear among the {len(traits)} treated units, so "
             "what they add to the effects and the response times rests on the priors.",
+            IdentificationWarning,
+        )
+
+
+def _warn_of_groups(obs: Observations) -> None:
+    assert obs.group is not None
+    labels, treated = obs.group.labels, np.unique(obs.group.codes[obs.treated])
+    remedy = "The intervals rest on the priors of the shocks, and may be too narrow."
+    if len(treated) == 1 and len(labels) > 1:
+        warn(
+            f"Only one group is treated, {labels.name}={labels[treated[0]]}, so the effect is hard "
+            f"to tell from that group's own shocks. {remedy} Check it with fit.placebo().",
+            IdentificationWarning,
+        )
+    if len(labels) < FEW_GROUPS:
+        warn(
+            f"{labels.name!r} has {len(labels)} group{'s' * (len(labels) > 1)}, and under "
+            f"{FEW_GROUPS} say little about how large the groups' shocks can be. {remedy}",
             IdentificationWarning,
         )
 

@@ -1,6 +1,7 @@
 """From a table to checked arrays, in an order that does not depend on the table's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -57,14 +58,27 @@ class Observations:
         """The units that have a positive dose."""
         return np.unique(self.unit[self.dose > 0])
 
-    @property
+    @cached_property
     def gaps(self) -> Ints:
         """From the unit's previous row, and zero in its first. They count the panel's own spacing:
         one is two years in a survey of every other year."""
         gaps = np.diff(self.period, prepend=0) * (np.diff(self.unit, prepend=-1) == 0)
         return np.asarray(gaps // max(1, np.gcd.reduce(gaps)))
 
-    @property
+    @cached_property
+    def period_gaps(self) -> Ints:
+        """Between the panel's distinct periods, likewise."""
+        gaps = np.diff(np.unique(self.period))
+        return np.asarray(gaps // max(1, np.gcd.reduce(gaps)))
+
+    @cached_property
+    def shock_index(self) -> Ints:
+        """Of each row's shock, with the distinct periods numbered within each group."""
+        assert self.group is not None
+        periods, rank = np.unique(self.period, return_inverse=True)
+        return np.asarray(self.group.codes[self.unit] * len(periods) + rank)
+
+    @cached_property
     def error_period(self) -> Ints:
         """Which variance and skew of the errors each row has. Every period has its own, but in a
         long panel neighbouring ones share them, since their cost grows as their number squared."""

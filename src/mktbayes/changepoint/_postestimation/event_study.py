@@ -9,10 +9,10 @@ from scipy.sparse import csr_array, hstack
 
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._postestimation.errors import draw_errors, draw_shocks
 from mktbayes.changepoint._postestimation.unit_draws import UnitDraws
-from mktbayes.kernels import truncated_normal
-from mktbayes.panel import with_constant
-from mktbayes.results import central_interval, flat, row_blocks
+from mktbayes.changepoint._sampler.pooled import first_rows
+from mktbayes.results import central_interval, row_blocks
 
 # Dummies for both age and unit leave the overall level unidentified. This small weight on the raw
 # means fixes it.
@@ -29,6 +29,7 @@ def event_study(
 ) -> pd.DataFrame:
     """`groups` names sets of units. Without `draws` there are no predictions."""
     tables = {}
+    shocks = draw_shocks(obs, draws, rng) if draws is not None and obs.group else None
     for name, units in groups.items():
         rows = np.flatnonzero(np.isin(obs.unit, units))
         ages, at, counts = np.unique(obs.age[rows], return_inverse=True, return_counts=True)
@@ -43,9 +44,12 @@ def event_study(
             index=pd.Index(ages.astype(int), name="periods_since_entry"),
         )
         if draws is not None:
-            blocks = row_blocks(len(rows), len(draws))
+            # A unit's errors are drawn together, so each block of rows holds whole units.
+            first = np.append(first_rows(obs.unit[rows]), len(rows))
+            blocks = row_blocks(len(units), len(draws) * int(np.diff(first).max()))
+            parts = [slice(first[block.start], first[block.stop]) for block in blocks]
             means = means_from(
-                sum(_draw_outcomes(obs, draws, rows[b], rng) @ sums[b] for b in blocks)
+                sum(_draw_outcomes(obs, draws, shocks, rows[p], rng) @ sums[p] for p in parts)
             )
             table["predicted"] = means.mean(axis=0)
             table["low"], table["high"] = central_interval(means.T, prob)
@@ -81,23 +85,12 @@ def _pre_entry_trend(ages: Floats, means: Floats, counts: Ints) -> Floats:
 
 
 def _draw_outcomes(
-    obs: Observations, draws: UnitDraws, rows: Ints, rng: np.random.Generator
+    obs: Observations, draws: UnitDraws, shocks: Floats | None, rows: Ints, rng: np.random.Generator
 ) -> Floats:
     """draw x row: posterior predictive outcomes, given the observed doses."""
     unit, dose = obs.unit[rows], obs.dose[rows]
     outcome = draws.untreated(unit, obs.terms.values[rows])
     outcome += draws.treatment_effect(unit, obs.age[rows], dose)
-    cov = flat(draws.population["error_cov"])[..., None]
-    variance = cov[:, 0, 0]
-    if obs.instruments and "rho" in draws.population:
-        # Condition the outcome's error on the dose's, which is drawn where the dose is censored.
-        index = (
-            flat(draws.population["first_stage"]) @ with_constant(obs.instruments.values[rows]).T
-        )
-        error = dose - index
-        error[:, dose == 0] = truncated_normal(
-            0, np.sqrt(cov[:, 1, 1]), -np.inf, error[:, dose == 0], rng=rng
-        )
-        outcome += cov[:, 0, 1] / cov[:, 1, 1] * error
-        variance = variance - cov[:, 0, 1] ** 2 / cov[:, 1, 1]
-    return np.asarray(outcome + np.sqrt(variance) * rng.normal(size=outcome.shape))
+    if shocks is not None:
+        outcome += shocks[:, obs.shock_index[rows]]
+    return outcome + draw_errors(obs, draws, rows, rng)

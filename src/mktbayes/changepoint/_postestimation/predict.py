@@ -10,9 +10,10 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._data.entry import find_entries, read_dose
 from mktbayes.changepoint._data.observations import Observations, read_moderators
 from mktbayes.changepoint._data.specification import Specification
+from mktbayes.changepoint._postestimation.errors import noise_sd
 from mktbayes.changepoint._postestimation.unit_draws import UnitDraws
 from mktbayes.panel import Missing, Table, check_unique, encode_key, find_known, screen_moderators
-from mktbayes.results import central_interval, flat, row_blocks, with_keys
+from mktbayes.results import central_interval, row_blocks, with_keys
 
 QUANTITIES = ("treated", "untreated", "effect")
 
@@ -105,17 +106,16 @@ def predict(
 ) -> pd.DataFrame:
     """The table of `ChangepointFit.predict`."""
     out = np.empty((len(rows.unit), len(QUANTITIES), 3))
-    error_sd = np.sqrt(flat(draws.population["error_cov"])[:, :1, 0])
 
     def fill(draws: UnitDraws, first: int) -> None:
         """Predicts the rows of the units in `draws`, which are numbered from `first`."""
-        unit = rows.unit - first
+        unit, sd = rows.unit - first, noise_sd(draws) if noise else None
         chosen = np.flatnonzero((unit >= 0) & (unit < draws.effect.shape[1]))
         for block in row_blocks(len(chosen), len(draws)):
             at = chosen[block]
             untreated = draws.untreated(unit[at], rows.terms[at])
             effect = draws.treatment_effect(unit[at], rows.age[at], rows.dose[at])
-            error = error_sd * rng.normal(size=untreated.shape) if noise else 0
+            error = 0 if sd is None else sd[:, unit[at]] * rng.normal(size=untreated.shape)
             for j, (mean, extra) in enumerate(
                 [(untreated + effect, error), (untreated, error), (effect, 0)]
             ):

@@ -1,6 +1,6 @@
 """Draws of all that a prediction needs, as plain arrays with the chains end to end."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -10,6 +10,8 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._sampler.coefficients import Coefficients
 from mktbayes.panel import with_constant
 from mktbayes.results import Fit, flat, require_unit_draws
+
+SHOCK_DF = 4  # of the groups' variances, as in _core/models/changepoint/errors/group_shocks.pxi
 
 
 def second_level(posterior: xr.Dataset, coef: Coefficients) -> Floats:
@@ -28,6 +30,10 @@ class UnitDraws:
     random: Floats  # draw x unit x random term
     effect: Floats  # draw x unit x stage
     delay: Floats  # draw x unit x changepoint
+    parts: dict[str, Floats]  # of the kernel's draws (`Coefficients.draw_sizes`), on its scale
+    error_sd: Floats  # draw x unit: of the innovations
+    dose_level: Floats | None  # draw x unit
+    shock_sd: Floats | None  # draw x unit: of the innovations in its group's shocks
 
     def __len__(self) -> int:
         return len(self.effect)
@@ -52,7 +58,11 @@ class UnitDraws:
     def of_new_units(
         self, moderators: Floats, delays: tuple[int, ...] | None, rng: np.random.Generator
     ) -> "UnitDraws":
-        """Units with these moderators, drawn from the population."""
+        """Units with these moderators, drawn from the population.
+
+        A new unit's level does not depend on the doses that it is given. The part of it that the
+        level terms explain is that of a fitted unit, taken at random.
+        """
         coef, population = self.coef, self.population
         traits = with_constant(moderators) - coef.moderators.centre
         means = traits @ second_level(population, coef).swapaxes(1, 2)
@@ -67,11 +77,29 @@ class UnitDraws:
             noise[..., :latent] = self._draw_moderator_errors(
                 observed, chol[:, :latent, :latent], rng
             )
-        values = means + noise @ chol[:, latent:].swapaxes(1, 2)
+        values = means + noise @ chol[:, latent : latent + coef.n_varying].swapaxes(1, 2)
         random, effect, times = np.split(values, [coef.n_random, coef.n_linear], axis=2)
         if delays is not None:
             times = np.broadcast_to(np.array(delays, dtype=float), (*times.shape[:2], len(delays)))
-        return replace(self, random=random, effect=effect, delay=np.ceil(np.maximum(times, 0)))
+        shape = random.shape[:2]
+        if coef.levels.names:
+            terms = (coef.levels.values * coef.level_spread)[
+                rng.integers(len(coef.levels.values), size=shape)
+            ]
+            random[..., 0] += (terms * flat(population["level_coef"])[:, None]).sum(axis=2)
+
+        def scattered(typical_sd: Floats, spread: Floats | float) -> Floats:
+            return np.asarray(typical_sd / spread / np.sqrt(rng.gamma(spread**-2.0, size=shape)))
+
+        error_sd, shock_sd = np.broadcast_to(_typical_error_sd(population), shape), None
+        if coef.robust:
+            error_sd = scattered(error_sd, self.parts["unit_spread"])
+        if coef.n_groups:
+            shock_sd = scattered(flat(population["shock_sd"])[:, None], (2 / SHOCK_DF) ** 0.5)
+        delay = np.ceil(np.maximum(times, 0))
+        return UnitDraws(
+            coef, population, random, effect, delay, self.parts, error_sd, None, shock_sd
+        )
 
     def _draw_moderator_errors(
         self, observed: Floats, chol: Floats, rng: np.random.Generator
@@ -102,13 +130,24 @@ def _cholesky(cov: Floats) -> Floats:
     return np.asarray(sd * np.linalg.cholesky(corr + 1e-12 * np.eye(cov.shape[1])))
 
 
+def _typical_error_sd(posterior: xr.Dataset) -> Floats:
+    return np.sqrt(flat(posterior["error_cov"])[:, :1, 0])
+
+
 def gather_draws(fit: Fit, coef: Coefficients) -> UnitDraws:
     units = require_unit_draws(fit)
-    effect = flat(units["effect"])
+    population, effect = fit.posterior.sel(draw=units["draw"]), flat(units["effect"])
+    kernel_draws = fit._draws.posterior["kernel_draws"].sel(chain=units.chain, draw=units.draw)
+    parts, group = coef.split(flat(kernel_draws)), fit._labeller.obs.group
+    error_sd = flat(units["error_sd"]) if coef.robust else _typical_error_sd(population)
     return UnitDraws(
         coef,
-        fit.posterior.sel(draw=units["draw"]),
+        population,
         flat(units["coef"]),
         effect,
         flat(units["delay"]) if "delay" in units else effect[..., :0],
+        parts,
+        np.broadcast_to(error_sd, effect.shape[:2]),
+        flat(units["dose_level"]) if coef.dose_levels else None,
+        parts["group_sd"][:, group.codes] * coef.outcome.spread if group else None,
     )

@@ -75,9 +75,8 @@ def link_rows(layout: Layout, obs: Observations, by_period: bool) -> Lags:
 def link_groups(layout: Layout, obs: Observations) -> Groups:
     assert obs.group is not None
     group, count = obs.group.codes, len(obs.group.labels)
-    periods, period = np.unique(obs.period, return_inverse=True)
     shock_at = np.zeros(layout.present.shape, np.int32)
-    shock_at.flat[layout.row_place] = group[obs.unit] * len(periods) + period
+    shock_at.flat[layout.row_place] = obs.shock_index
     places = np.flatnonzero(layout.unit_at >= 0)
     blocks = min(count, len(layout.first_bundle) - 1)  # which lend the groups their streams
     return Groups(
@@ -85,5 +84,5 @@ def link_groups(layout: Layout, obs: Observations) -> Groups:
         first_member=starts(np.bincount(group)),
         member_place=places[np.argsort(group[layout.unit_at[places]], kind="stable")],
         shock_at=shock_at,
-        period_gaps=np.diff(periods) / max(1, np.gcd.reduce(np.diff(periods))),
+        period_gaps=obs.period_gaps.astype(float),
     )
