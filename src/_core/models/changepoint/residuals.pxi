@@ -56,6 +56,7 @@ cdef int sum_outcome_errors(
     cdef const lanes* row
     cdef lanes error, dose, dose_level = dose_level_of(&chain.level, bundle)
     if chain.whitening.active:
+        find_offsets(chain, bundle)  # for the skews that step 8 last drew
         subtract_outcome_terms(chain, bundle, chain.whitening.raw_error, work)
         whiten_outcome(chain, bundle, chain.whitening.raw_error, chain.outcome_error)
     else:
