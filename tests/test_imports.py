@@ -11,6 +11,7 @@ import mktbayes as mb
 LAYERS = [
     "_core _utils",
     "_io.files _io.description priors",
+    "_io.migration",
     "kernels panel results sampling",
     "evidence regression",
     "_estimator",

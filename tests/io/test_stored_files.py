@@ -1,7 +1,6 @@
-"""Files that earlier releases wrote. They are never made again."""
+"""The stored files of each format version. They are never made again."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,13 @@ import xarray as xr
 import mktbayes as mb
 from mktbayes.panel import fingerprint
 from support.fitting import quick
-from support.samplers import SAMPLERS, STORED_RUN, derived
+from support.samplers import IN_VERSION_1, SAMPLERS, STORED, STORED_RUN, derived
 
-STORED = Path(__file__).parents[1] / "stored"
+CASES = [(name, 1) for name in IN_VERSION_1] + [(name, 2) for name in SAMPLERS]
 
 
 @pytest.mark.filterwarnings("error::mktbayes.StorageWarning")
-@pytest.mark.parametrize("version", [1])
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(("name", "version"), CASES)
 def test_a_stored_fit_loads_and_its_checkpoint_resumes(name, version, tmp_path):
     folder = STORED / f"version-{version}" / name
     fit = mb.load(folder / "fit.nc")

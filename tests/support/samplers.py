@@ -1,6 +1,7 @@
 """A small model and table for every sampler, and what each fit can work out afterwards."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,10 @@ def case(name):
         return fitting.tobit() if name == "tobit" else probit, data
     if name == "changepoint":
         return fitting.changepoint("y ~ year"), mb.changepoint.simulate(seed=3, firms=10)[0]
+    if name == "changepoint_groups":
+        data = mb.changepoint.simulate(seed=3, firms=20, years=8)[0]
+        model = fitting.changepoint("y ~ year", instruments=None, group="region")
+        return model, data.assign(region=data["firm"] % 10)
     if name == "error_correction":
         data = mb.error_correction.simulate(seed=3, categories=3, brands=2, weeks=50)[0]
         return fitting.error_correction(own="depth"), data
@@ -30,7 +35,9 @@ def case(name):
     return fitting.cobb_douglas("random_effects"), data
 
 
-SAMPLERS = ["tobit", "probit", "changepoint", "error_correction", "pricing", "cobb_douglas"]
+IN_VERSION_1 = ["tobit", "probit", "changepoint", "error_correction", "pricing", "cobb_douglas"]
+SAMPLERS = [*IN_VERSION_1, "changepoint_groups"]
+STORED = Path(__file__).parents[1] / "stored"
 STORED_RUN = {"draws": 8, "tune": 50, "chains": 1, "unit_draws": 4}
 
 
@@ -41,7 +48,9 @@ def derived(fit, data):
         return log_density(layout, fit._points).ravel()
     found = [fit.predict(data).select_dtypes("float").to_numpy().ravel()]
     if hasattr(fit, "log_likelihood"):
-        found += [fit.log_likelihood(draws=4).to_numpy().ravel(), fit.stage_shares]
+        if fit.model.group is None:  # shocks tie a group's units, which then have none of their own
+            found.append(fit.log_likelihood(draws=4).to_numpy().ravel())
+        found.append(fit.stage_shares)
     return np.concatenate([*found, getattr(fit, "refusal_rates", [])])
 
 

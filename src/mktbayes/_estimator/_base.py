@@ -6,11 +6,13 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from copy import copy
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from mktbayes._estimator._collect import Labeller, collect
 from mktbayes._io.description import describe, stored_name
 from mktbayes._io.files import as_path
+from mktbayes._io.migration import ChangedDefault, with_earlier_defaults
 from mktbayes._utils.arguments import check_between, check_choice
 from mktbayes._utils.errors import (
     ConvergenceWarning,
@@ -34,6 +36,7 @@ from mktbayes.sampling import (
     check_memory,
     check_settings,
     deferred_interrupts,
+    first_version,
     one_blas_thread,
     open_checkpoint,
     run_chains,
@@ -134,7 +137,8 @@ class Estimator(ABC, Generic[FitType]):
         checkpoint
             A folder in which the chains are saved as they run. The same call again goes on from
             there, and a larger `draws` extends a finished run. SIGTERM and Ctrl-C save first. An
-            unset seed is the checkpoint's.
+            unset seed is the checkpoint's. If the model's defaults have changed since an earlier
+            release began it, the same call keeps the stored model, with a `StorageWarning`.
         checkpoint_every
             Seconds between saves. By default one at first, growing to a minute, and more if saving
             would take over 1% of the time.
@@ -167,20 +171,26 @@ class Estimator(ABC, Generic[FitType]):
         folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
         _check_keywords(folder, checkpoint_every, executor, stop)
         rule = stop or Stop()
+        # Settle the model first: under new defaults the data might be refused, or warned of.
+        model, changes = self, list[ChangedDefault]()
+        if folder:
+            model, changes = with_earlier_defaults(self, first_version(folder))
         with one_blas_thread():
-            table = self._read(data, missing)
-            sampler, labeller = self._prepare(table)
+            table = model._read(data, missing)
+            sampler, labeller = model._prepare(table)
             run_info = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
             check_memory(sampler, settings)
             opened_checkpoint = None
             if folder:
                 opened_checkpoint, settings = open_checkpoint(
                     folder,
-                    self._model_and_data(table),
+                    model._model_and_data(table),
                     settings,
                     seed is not None,
                     checkpoint_every,
                 )
+                if changes:
+                    _warn_of_changed_defaults(folder, changes)
 
             def target_met(draws: Floats) -> bool:
                 return meets_targets(labeller.label_population(draws), rule.ess, rule.r_hat)
@@ -199,7 +209,7 @@ class Estimator(ABC, Generic[FitType]):
                 run = run_chains(sampler, settings, plan)
                 if run.stopped_by and not run.chains:
                     raise run.stopped_by
-                fit = self._make_fit(
+                fit = model._make_fit(
                     labeller,
                     collect(run, labeller),
                     data=table.frame(),
@@ -208,7 +218,7 @@ class Estimator(ABC, Generic[FitType]):
                     interrupted=run.stopped_by is not None,
                     **run_info,
                 )
-        self._raise_or_warn(fit, run, rule, bool(interrupts))
+        model._raise_or_warn(fit, run, rule, bool(interrupts))
         return fit
 
     def _raise_or_warn(self, fit: FitType, run: Run, rule: Stop, interrupted: bool) -> None:
@@ -259,6 +269,17 @@ class Estimator(ABC, Generic[FitType]):
         except KeyboardInterrupt:  # must not cost the user a finished run
             return False
         return True
+
+
+def _warn_of_changed_defaults(folder: Path, changes: list[ChangedDefault]) -> None:
+    was = ", ".join(f"{change.name}={change.was!r}" for change in changes).replace("'", '"')
+    now = ", ".join(f"{change.name}={change.now!r}" for change in changes).replace("'", '"')
+    warn(
+        f"The default has changed since an earlier release began the checkpoint {folder}. The run "
+        f"goes on with the model that it holds: give the model {was} to say so, and to silence "
+        f"this warning. For the new default ({now}), stated or not, give checkpoint= a new folder.",
+        StorageWarning,
+    )
 
 
 def _check_keywords(

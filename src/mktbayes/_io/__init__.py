@@ -1,1 +1,1 @@
-"""Stored fits and checkpoints: safe writing, describing a model, `load` and `merge`."""
+"""Stored fits and checkpoints: safe writing, describing a model, migration, `load` and `merge`."""

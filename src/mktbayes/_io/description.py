@@ -14,10 +14,15 @@ def stored_name(kind: type) -> str:
     return f"{kind.__module__.split('.')[1]}.{kind.__name__}"
 
 
+def package_class(value: Any) -> Any:
+    """The class of a model or a prior. For a user's subclass, it is the package's own parent."""
+    return next(kind for kind in getmro(type(value)) if kind.__module__.startswith("mktbayes."))
+
+
 def describe(value: Any) -> Any:
     """A model, a prior or a field as JSON data. A user's subclass is described as its parent."""
     if is_dataclass(value):
-        base = next(kind for kind in getmro(type(value)) if kind.__module__.startswith("mktbayes."))
+        base = package_class(value)
         entries = {entry.name: describe(getattr(value, entry.name)) for entry in fields(base)}
         return {"class": stored_name(base), **entries}
     if isinstance(value, tuple | list):

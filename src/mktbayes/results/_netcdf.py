@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from mktbayes._io.files import check_format_version, replacing, writing
+from mktbayes._io.migration import FORMAT_VERSION, migrate
 from mktbayes._utils.errors import StorageError
 from mktbayes._utils.version import __version__
 from mktbayes.results._codec import decode, encode, from_plain, to_plain
 
-FORMAT, VERSION = "mktbayes fit", 1
+FORMAT = "mktbayes fit"
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "xarray")
 JSON_ATTRIBUTES = ("model", "run", "versions", "labels", "columns")
 
@@ -39,7 +40,8 @@ def write_fit(path: Path, contents: Contents) -> None:
     versions |= {"mktbayes": __version__, "python": platform.python_version()}
     parts = contents.metadata | {"versions": versions, "labels": labels, "columns": columns}
     attrs: dict[str, Any] = {name: json.dumps(part) for name, part in parts.items()}
-    attrs |= {"format": FORMAT, "format_version": VERSION, "checksum": _checksum(attrs, groups)}
+    checksum = _checksum(attrs, groups)
+    attrs |= {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": checksum}
     compression = {name: {"zlib": True, "complevel": 1} for name in groups["table"].data_vars}
     reassurance = "Any earlier file is as it was, and the fit is still in memory."
     with (
@@ -94,9 +96,11 @@ def read_fit(path: Path) -> Contents:
             attrs = dict(_open(file, None).attrs)
             if attrs.pop("format", None) != FORMAT:
                 raise StorageError(f"{path} is not a fit that mktbayes saved.")
-            check_format_version(path, attrs.pop("format_version"), VERSION)
+            version = attrs.pop("format_version")
+            check_format_version(path, version, FORMAT_VERSION)
             wanted = attrs.pop("checksum")
             metadata = {name: json.loads(attrs[name]) for name in JSON_ATTRIBUTES}
+            metadata["model"] = migrate(metadata["model"], version)
             groups = {name: _open(file, name) for name in [*metadata["labels"], "table"]}
         except StorageError:
             raise

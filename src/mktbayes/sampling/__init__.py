@@ -12,7 +12,7 @@
 from mktbayes.sampling._blas import one_blas_thread
 from mktbayes.sampling._blocks import find_blocks
 from mktbayes.sampling._chain import Chain, Kernel, Sampler, State
-from mktbayes.sampling._checkpoint.folder import open_checkpoint
+from mktbayes.sampling._checkpoint.folder import first_version, open_checkpoint
 from mktbayes.sampling._covariance import CovariancePrior, covariance_prior, start_covariance
 from mktbayes.sampling._lanes import bundle_units, by_lane, rank_within, starts
 from mktbayes.sampling._memory import check_memory
@@ -47,6 +47,7 @@ __all__ = [
     "covariance_prior",
     "deferred_interrupts",
     "find_blocks",
+    "first_version",
     "one_blas_thread",
     "open_checkpoint",
     "rank_within",

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mktbayes._io.files import check_format_version, replacing
+from mktbayes._io.migration import FORMAT_VERSION, migrate
 from mktbayes._utils.version import __version__
 from mktbayes.sampling._chain import State
 
-FORMAT, VERSION = "mktbayes checkpoint", 1
+FORMAT = "mktbayes checkpoint"
 CHECKSUM_BYTES = 65  # a line break, and SHA-256 in hexadecimal
 
 
@@ -29,7 +30,7 @@ def write_checksummed(
     line = json.dumps(
         {
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": FORMAT_VERSION,
             "mktbayes": __version__,
             **header,
             "arrays": layouts,
@@ -45,14 +46,21 @@ def write_checksummed(
 
 
 def read_checksummed(path: Path) -> tuple[dict[str, Any], State]:
-    """The header and the read-only arrays. Raises `DamageError` if the checksum is wrong."""
+    """The header, with its run as this release would write it, and the read-only arrays.
+
+    Raises `DamageError` if the checksum is wrong.
+    """
     content = path.read_bytes()
     checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).hexdigest()
     if f"\n{checksum}".encode() != content[-CHECKSUM_BYTES:]:
         raise DamageError(f"{path} is truncated or corrupted")
     offset = content.index(b"\n") + 1
     header, arrays = json.loads(content[:offset]), {}
-    check_format_version(path, header["format_version"], VERSION)
+    version = header["format_version"]
+    check_format_version(path, version, FORMAT_VERSION)
+    run = header["run"]
+    run["model"] = migrate(run["model"], version)
+    run.setdefault("first_version", version)  # a version 1 file has none
     for name, (dtype, shape) in header.pop("arrays").items():
         arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape)
         offset += arrays[name].nbytes

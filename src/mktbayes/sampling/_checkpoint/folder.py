@@ -1,13 +1,14 @@
 """A checkpoint folder: which run it belongs to, and who may write each chain."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mktbayes._io.description import differences
 from mktbayes._io.files import writing
+from mktbayes._io.migration import FORMAT_VERSION
 from mktbayes._utils.errors import StorageError, StorageWarning, warn
 from mktbayes.sampling._chain import Chain
 from mktbayes.sampling._checkpoint.checksummed import (
@@ -25,7 +26,7 @@ IDENTIFYING_SETTINGS = ("seed", "tune", "thin", "unit_draws")
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
-    run: dict[str, Any]  # the model, data and settings; each state file has a copy
+    run: dict[str, Any]  # the model, data, settings and first version; each state has a copy
     save_every: float | None  # seconds, or None for the default schedule
 
     @contextmanager
@@ -43,6 +44,17 @@ class Checkpoint:
             journal = Journal(folder, self.run, chain, self.save_every)
             journal.resume(max_draws)
             yield journal
+
+
+def first_version(folder: Path) -> int:
+    """The format version at which the folder's run was begun, or this release's if it has none.
+
+    It writes nothing, and needs no lock, since files are moved into place whole.
+    """
+    with suppress(OSError):  # `open_checkpoint` reports what is wrong with the folder
+        if found := _read_run(folder / "run.txt"):
+            return int(found[0]["first_version"])
+    return FORMAT_VERSION
 
 
 def open_checkpoint(
@@ -76,23 +88,32 @@ def _stored_run(path: Path, new: dict[str, Any]) -> dict[str, Any]:
 
     If the file at `path` is lost or damaged, it is restored from the copy in a state file.
     """
-    states = sorted(path.parent.glob("chain-*/state-*.bin"))
-    for source in [path] * path.exists() + states:
-        try:
-            run: dict[str, Any] = read_checksummed(source)[0]["run"]
-        except (DamageError, FileNotFoundError):
-            continue
+    if found := _read_run(path):
+        run, source = found
         if source != path:
             warn(f"{path} was missing or corrupted, and is restored from {source}.", StorageWarning)
             write_checksummed(path, {"run": run}, {})
         return run
-    if states:
+    if _state_paths(path.parent):
         raise StorageError(
             f"{path} and every saved state beside it are truncated or corrupted. Restore the "
             "folder from a backup, or give checkpoint= a new one."
         )
-    write_checksummed(path, {"run": new}, {})
-    return new
+    run = new | {"first_version": FORMAT_VERSION}
+    write_checksummed(path, {"run": run}, {})
+    return run
+
+
+def _read_run(path: Path) -> tuple[dict[str, Any], Path] | None:
+    """The run's identity and its source: `path`, or else the first whole state beside it."""
+    for source in [path, *_state_paths(path.parent)]:
+        with suppress(DamageError, FileNotFoundError):
+            return read_checksummed(source)[0]["run"], source
+    return None
+
+
+def _state_paths(folder: Path) -> list[Path]:
+    return sorted(folder.glob("chain-*/state-*.bin"))
 
 
 def _identity(model_and_data: dict[str, Any], settings: Settings) -> dict[str, Any]:

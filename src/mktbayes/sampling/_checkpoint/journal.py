@@ -80,7 +80,8 @@ class Journal:
         """Verify one state file and the draws that it covers, and load it into the chain."""
         header, arrays = read_checksummed(path)
         chain, draws = self.chain, int(arrays["record.clock"][1])
-        if (header["run"], header["chain"]) != (self.run, chain.number):
+        same_run = all(header["run"][key] == self.run[key] for key in ("model", "data", "settings"))
+        if not same_run or header["chain"] != chain.number:
             raise StorageError(f"{path} belongs to another run or another chain. Move it away.")
         if draws > max_draws:
             raise StorageError(
