@@ -1,4 +1,4 @@
-"""Fitting and comparing the supply models, their hold-out test, and regions_fit a budget."""
+"""Fitting and comparing the supply models, their hold-out test, and allocating a budget."""
 
 import pickle
 from dataclasses import replace

@@ -17,7 +17,7 @@ PRODUCTION = CobbDouglasPriors(
 
 
 def draw_market(rng, supply, cost_unknown, controls, rows):
-    """Parameters and rows of values. A supply story rejects elasticities of -1 or candidates."""
+    """Parameters and rows of values. A supply story rejects elasticities of -1 or more."""
     while True:
         intercept, elasticity, log_cost, *coef = rng.normal(0, PRICING.coef_sd, 3 + controls)
         variances = PRICING.variance_scale / rng.gamma(PRICING.variance_shape, size=3)

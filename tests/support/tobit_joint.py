@@ -60,7 +60,7 @@ VARIANTS = {
     "tobit": Variant(moderator=True, absent=0.15, moved=1, tabulated=True, shared=1),
     "tobit, three stores, all random": Variant(stores=3, random="all", error_cov=LKJ(), moved=3),
     "tobit, inverse Wishart": Variant(error_cov=WISHART, unit_cov=WISHART, random="all"),
-    "tobit, is_outcome-t errors, by moves alone": Variant(
+    "tobit, half-t errors, by moves alone": Variant(
         stores=3, error_cov=HALF_T, random="intercepts", absent=0.1, moved=3, error_updates=0
     ),
     "tobit, by moves alone": Variant(weeks=(12, 10, 9, 9, 4), moved=2, error_updates=0),

@@ -23,7 +23,7 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
     ----------
     models
         From names to fits of `MonopolyPricing` or `CobbDouglas`, which are ranked by their
-        `conditional_evidence`, to fits of `ChangepointSEM`, or to `Evidence`s of your evidence.
+        `conditional_evidence`, to fits of `ChangepointSEM`, or to `Evidence`s of your own.
     method
         "bridge", "gelfand_dey" or "newton_raftery", for the fits.
 
