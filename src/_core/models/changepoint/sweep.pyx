@@ -23,6 +23,7 @@ traits and linear coefficients are defined in chain.pxi, and a row's age in stag
 
 from libc.math cimport INFINITY, atanh, exp, fabs, isfinite, lgamma, log, log1p, pow, sqrt, tanh
 from libc.stdint cimport int32_t, int64_t
+from scipy.linalg.cython_blas cimport dgemm
 
 from arrays cimport as_doubles, as_int32, as_int64, as_lanes, as_streams, new_doubles, new_lanes
 from linalg.lane_matrix cimport (

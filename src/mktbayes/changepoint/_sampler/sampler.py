@@ -76,7 +76,8 @@ class ChangepointSampler:
         """
         undosed, dosed = np.diff(self.layout.first_step).reshape(-1, 2).sum(axis=0)
         one_step = undosed * (40 + len(self.first_stage_prior) ** 2) + 600
-        rest = 300 * dosed + len(self.layout.unit_at) * self.layout.design.shape[1] ** 2
+        columns = self.layout.design.shape[1] - self.coefficients.n_skews
+        rest = 300 * dosed + len(self.layout.unit_at) * columns**2
         return int(np.clip(rest / 3 / one_step, 2, 8))
 
     def time_regression_start(self, tune: int) -> int:

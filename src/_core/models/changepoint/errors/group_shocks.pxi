@@ -36,6 +36,15 @@ cdef inline Py_ssize_t group_work(const Chain* chain) noexcept nogil:
     return width * (width + chain.level.linear + 1) + LANES * chain.level.changepoints
 
 
+cdef inline void add_cross_products(
+    double* out, int out_stride, double weight, double* a, int rows, double* b, int columns,
+    int stride, int inner,
+) noexcept nogil:
+    """out (rows x columns) += weight * a'b. Both have `inner` rows, `stride` apart."""
+    cdef double one = 1
+    dgemm("N", "T", &columns, &rows, &inner, &weight, b, &stride, a, &stride, &one, out, &out_stride)
+
+
 cdef bint integrate_shocks(Chain* chain, double* form) noexcept nogil:
     cdef Groups* groups = &chain.groups
     cdef Py_ssize_t n = form_size(chain)
@@ -55,7 +64,7 @@ cdef int integrate_group(
     """Builds the group's system, and adds to `sums` what its shocks take from the form."""
     cdef Chain* chain = <Chain*>context
     cdef const Groups* groups = &chain.groups
-    cdef Py_ssize_t periods = groups.periods, n = form_size(chain), member, p, i, j
+    cdef Py_ssize_t periods = groups.periods, n = form_size(chain), member, i, j
     cdef double* system = system_of(chain, group)
     cdef double* chol = <double*>scratch
     cdef double* solved = chol + periods * periods
@@ -67,12 +76,11 @@ cdef int integrate_group(
         return 1
     copy(solved, system + periods * periods, periods * n)
     solve_lower_columns(chol, solved, periods, n)
+    clear(taken, n * n)
+    add_cross_products(taken, n, 1, solved, n, solved, n, n, periods)
     for i in range(n):
-        clear(taken, i + 1)
-        for p in range(periods):
-            add_scaled(taken, solved[p * n + i], solved + p * n, i + 1)
         for j in range(i + 1):
-            (<double*>(sums + i * n + j))[0] += taken[j]
+            (<double*>(sums + i * n + j))[0] += taken[i * n + j]
     return 0
 
 
@@ -104,11 +112,11 @@ cdef void add_member(
         pivot = lane_of(chol[i * linear + i], lane)  # which is stored inverted
         for j in range(width):
             row[j] *= pivot
+    add_cross_products(system, periods, -1, solved, periods, solved, periods, width, linear)
+    add_cross_products(
+        products, columns, -1, solved, periods, solved + periods, columns, width, linear
+    )
     for p in range(periods):
-        for i in range(linear):
-            row = solved + i * width
-            add_scaled(system + p * periods, -row[p], row, p + 1)
-            add_scaled(products + p * columns, -row[p], row + periods, columns)
         row = system + periods * periods + p * n
         for m in range(level.moderators):
             add_scaled(
@@ -137,13 +145,13 @@ cdef void find_shock_products(
         if not lane_of(data.present[step], lane):
             continue
         before = whitening.previous[step * LANES + lane]
-        now = chain.groups.shock_at[step * LANES + lane] % periods
-        then = chain.groups.shock_at[before * LANES + lane] % periods
+        now = chain.groups.shock_at[step * LANES + lane] % <int32_t>periods
+        then = chain.groups.shock_at[before * LANES + lane] % <int32_t>periods
         weighted = chain.groups.weighted_design + step * (data.columns + 1)
-        for j in range(data.columns):
-            products[now * columns + j + stages * (j >= data.random)] = noise * lane_of(
-                weighted[j], lane
-            )
+        for j in range(data.random):
+            products[now * columns + j] = noise * lane_of(weighted[j], lane)
+        for j in range(data.random, data.columns):
+            products[now * columns + stages + j] = noise * (<const double*>weighted)[j * LANES + lane]
         # The whitened row has two shocks in it, and up to two doses.
         scale = lane_of(whitening.scale[step], lane)
         lag_scale = lane_of(whitening.lag_scale[step], lane)

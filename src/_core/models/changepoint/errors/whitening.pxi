@@ -152,25 +152,30 @@ cdef int whiten_bundle(
     cdef lanes* weighted = whitened + (end - first) * width  # W' whitened
     cdef const lanes* row
     cdef lanes* out
-    cdef lanes loading = skew_loading(whitening, bundle)
+    cdef lanes loading = skew_loading(whitening, bundle), scale, lag_scale
+    cdef Py_ssize_t first_skew = data.terms - whitening.skews
+    cdef const int32_t* previous
     cdef int32_t[4] following
     if chain.groups.count:
         weighted = chain.groups.weighted_design + first * width
     find_scales(context, bundle, stream, NULL, NULL)
     for step in range(first, end):
         row, out = data.design + step * n, whitened + (step - first) * width
+        previous = whitening.previous + step * LANES
+        scale, lag_scale = whitening.scale[step], whitening.lag_scale[step]
+        combine_rows(out, scale, row, lag_scale, data.design, n, previous, first_skew)
         combine_rows(
-            out, whitening.scale[step], row, whitening.lag_scale[step], data.design, n,
-            whitening.previous + step * LANES, n,
+            out + data.dose, scale, row + data.dose, lag_scale, data.design + data.dose, n,
+            previous, 2,
         )
         out[n] = out[data.dose]
-        for j in range(data.terms - whitening.skews, data.terms):
+        for j in range(first_skew, data.terms):
             out[j] = row[j] * loading
         copy_lanes(out + data.terms, row + data.terms, data.instruments)
         out[data.dose] = chain.dose_error[step] + weighted_sum(
             row + data.terms, chain.first_stage, data.instruments
         )
-    product_band(ADD, gram, n, transposed(whitened, width), whitened, width, n, n, end - first, 0)
+    add_gram(chain, bundle, whitened, gram)
     for step in range(first, end):
         for j in range(LANES):
             following[j] = whitening.following[step * LANES + j] - <int32_t>first
@@ -181,6 +186,34 @@ cdef int whiten_bundle(
         )
     sum_design(chain, bundle, weighted)
     return 0
+
+
+cdef void add_gram(
+    const Chain* chain, Py_ssize_t bundle, const lanes* whitened, lanes* gram
+) noexcept nogil:
+    """Adds to its lower triangle. A row has one skew at most, which spares most of their products."""
+    cdef const Data* data = &chain.data
+    cdef Py_ssize_t first = data.first_step[2 * bundle], n = data.columns, width = n + 1, s, j
+    cdef Py_ssize_t rows = data.first_step[2 * bundle + 2] - first, terms = data.terms
+    cdef Py_ssize_t dense = terms - chain.whitening.skews
+    cdef const lanes* row
+    cdef const int32_t* period
+    cdef int lane, earlier
+    product_band(ADD, gram, n, transposed(whitened, width), whitened, width, dense, dense, rows, 0)
+    product_band(
+        ADD, gram + terms * n, n, transposed(whitened + terms, width), whitened, width, n - terms,
+        n, rows, terms,
+    )
+    for s in range(rows if chain.whitening.skews else 0):
+        row, period = whitened + s * width, chain.whitening.period_at + (first + s) * LANES
+        for lane in range(LANES):
+            earlier = 0
+            while period[earlier] != period[lane]:
+                earlier += 1
+            if earlier == lane:  # each period once, for all the lanes that are in it
+                j = dense + period[lane]
+                add_scaled_lanes(gram + j * n, row[j], row, dense)
+                gram[j * n + j] = gram[j * n + j] + row[j] * row[j]
 
 
 cdef void sum_design(Chain* chain, Py_ssize_t bundle, const lanes* weighted) noexcept nogil:
