@@ -23,8 +23,14 @@ from mktbayes.changepoint._plots import (
     Comparison,
     plot_delays,
     plot_event_study,
+    plot_placebo,
     plot_prior_posterior,
 )
+from mktbayes.changepoint._postestimation.average_effect import (
+    average_effect_draws,
+    summarise_average,
+)
+from mktbayes.changepoint._postestimation.cross_checks import fixed_effects_table, pre_trend
 from mktbayes.changepoint._postestimation.event_study import event_study
 from mktbayes.changepoint._postestimation.evidence import (
     describe_responses,
@@ -32,6 +38,7 @@ from mktbayes.changepoint._postestimation.evidence import (
     unit_likelihoods,
 )
 from mktbayes.changepoint._postestimation.marginal import Marginal
+from mktbayes.changepoint._postestimation.placebo import Refits, check_placebo, placebo
 from mktbayes.changepoint._postestimation.predict import fitted_rows, new_rows, predict
 from mktbayes.changepoint._postestimation.tables import delay_probabilities, moderator_table
 from mktbayes.changepoint._postestimation.unit_draws import gather_draws
@@ -39,8 +46,8 @@ from mktbayes.changepoint._sampler.labeller import ChangepointLabeller
 from mktbayes.changepoint._sampler.sampler import error_prior, make_sampler, response_time_sd
 from mktbayes.evidence import ESTIMATORS, Evidence
 from mktbayes.panel import Missing, resolve_missing
-from mktbayes.results import DRAW, Draws, Fit, leave_one_out, require_unit_draws
-from mktbayes.sampling import one_blas_thread
+from mktbayes.results import DRAW, Draws, Fit, flat, leave_one_out, require_unit_draws
+from mktbayes.sampling import ProgressOption, Settings, one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -195,6 +202,174 @@ class ChangepointFit(Fit):
             rows = new_rows(self._spec, self._obs, data, missing)
         noise, rng = truth_value("noise", noise), generator(seed, self.seed)
         return predict(self._spec, draws, rows, prob, noise, rng)
+
+    def average_effect(self, *, prob: float = 0.95) -> pd.Series:
+        """The effect of one unit of dose, averaged over the dosed rows.
+
+        Each row counts once, with its own unit's effect in the stage that the row is in. This is
+        what difference-in-differences estimates, and it stays identified when a stage is nearly
+        empty. In the paper's model it comes from the units' kept draws, so `unit_draws` sets its
+        precision.
+
+        Parameters
+        ----------
+        prob
+            The interval's probability.
+
+        Returns
+        -------
+        pandas.Series
+            The posterior `mean` and `sd`, and a central interval from `low` to `high`.
+        """
+        check_between("prob", prob, 0, 1)
+        return summarise_average(average_effect_draws(self, self._obs, self._coef), prob)
+
+    def placebo(
+        self,
+        n: int = 99,
+        *,
+        draws: int = 500,
+        tune: int = 500,
+        prob: float = 0.95,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: ProgressOption = None,
+    ) -> pd.DataFrame:
+        """Test the effects against refits on dose paths that are dealt at random.
+
+        Each deal permutes the paths, with their entries, among the units, or among the groups if
+        the model has `group`. The null is that the dose affects no unit, so a small p-value for one
+        stage does not show that the effect lies in that stage. The test is exact if the paths were
+        assigned as if at random, whether or not the model is right. A model with `instruments` is
+        refused.
+
+        Ctrl-C returns the table of the placebos so far, with an `InterruptedWarning`.
+
+        Parameters
+        ----------
+        n
+            How many deals. The least p-value is 1 / (n + 1).
+        draws, tune
+            The kept and the warm-up sweeps of each refit's one chain. Chains that are too short
+            cost power, but leave the test valid.
+        prob
+            The share of the placebos between `low` and `high`.
+        seed
+            Fixes the result, whatever `cores` is. By default, the fit's.
+        cores
+            The most refits to run at once, or None for as many as the process has cores.
+        progress
+            As in `ChangepointSEM.fit`. Each refit counts as a chain, with no warm-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `effect`: "stage 0", "stage 1" and so on for the stages' mean effects, and
+            "average". `estimate` is this fit's posterior mean. `studentised` is the posterior mean
+            over the sd, from a refit on the observed doses that is as short as the others. `low`
+            and `high` are the central range of the placebos' studentised values. `p_value` is
+            (1 + those at least as far from zero) / (1 + `placebos`). `placebos` is `n`, less any
+            deals that could not be fitted, which are warned of.
+
+        Notes
+        -----
+        Paths are dealt by calendar period. In a period that the donor lacks, its path is zero
+        before entry, and after that has the last dose observed since entry, or failing that the
+        next. So in an unbalanced panel the test is approximate.
+
+        A group whose units agree in every period has one path. Otherwise its units' paths are
+        shared out at random among the receiving group's units, in the same proportions as nearly as
+        the sizes allow. That takes the paths for random within groups too.
+        """
+        check_placebo(self._spec)
+        check_between("prob", prob, 0, 1)
+        settings = Settings(
+            draws=whole_number("draws", draws, least=2),
+            tune=whole_number("tune", tune, least=0),
+            thin=1,
+            chains=tuple(range(1 + whole_number("n", n, least=1))),
+            seed=self.seed if seed is None else whole_number("seed", seed, least=0),
+            unit_draws=0,
+        )
+        stages = flat(self.posterior["effect"])[..., 0].mean(axis=0)
+        estimates = np.append(stages, self.average_effect()["mean"])
+        refits = Refits(self._spec, self._obs, self.model.priors, settings)
+        return placebo(refits, estimates, prob, resolve_cores(cores), progress)
+
+    def plot_placebo(self, table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot each studentised effect against the central range of its placebos.
+
+        Parameters
+        ----------
+        table
+            What `placebo` returned.
+        ax
+            The Axes to draw on. By default, a new figure's.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The plot's.
+        """
+        return plot_placebo(table, self._spec.treatment, str(self._spec.response), ax)
+
+    def pre_trend(self, *, prob: float = 0.95) -> pd.Series:
+        """Test whether the treated units were drifting away from the others before entry.
+
+        This is a least-squares regression on the rows before entry and those of never-treated
+        units, with fixed effects for unit and period, and the outcome's terms. It uses no draws.
+        A drift that went on after entry would pass for an effect. A large p-value does not rule one
+        out, so read the interval too.
+
+        Parameters
+        ----------
+        prob
+            The interval's probability.
+
+        Returns
+        -------
+        pandas.Series
+            The outcome's `slope` in the periods since entry, its standard error `se`, a central
+            interval from `low` to `high`, and the two-sided `p_value`. Errors are clustered as in
+            `fixed_effects`.
+
+        Raises
+        ------
+        DataError
+            If no treated unit has two periods before entry, or there is none to compare it with.
+        """
+        check_between("prob", prob, 0, 1)
+        return pre_trend(self._spec, self._obs, prob)
+
+    def fixed_effects(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The average effect, beside the dose's coefficient under two-way fixed effects.
+
+        The regression has fixed effects for unit and period, and the outcome's terms, each with one
+        coefficient. An endogenous dose is instrumented, by two-stage least squares. Errors are
+        clustered by group if the model has one, and otherwise by unit. The interval is Student's t,
+        with one degree of freedom fewer than there are clusters.
+
+        The two estimate the same thing if the effect is constant. If it changes after entry, or
+        varies with the dose, fixed effects weight the rows unequally, and some negatively.
+
+        Parameters
+        ----------
+        prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `estimator`: "model", and "two-way fixed effects" or "two-way fixed effects,
+            2SLS". The columns are those of `average_effect`. In the second row `mean` is the
+            coefficient and `sd` its standard error, which is NaN with under three clusters.
+
+        Raises
+        ------
+        DataError
+            If the fixed effects and the terms absorb the dose, or its instruments.
+        """
+        return fixed_effects_table(self._spec, self._obs, self.average_effect(prob=prob), prob)
 
     def moderator_table(self) -> pd.DataFrame:
         """What one standard deviation of each moderator adds to all that varies between units.

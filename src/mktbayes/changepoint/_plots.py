@@ -1,4 +1,4 @@
-"""Plots of the event study, of the units' delays, and of priors against posteriors."""
+"""Plots of the event study, of the units' delays, of placebos, and of priors against posteriors."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -71,6 +71,24 @@ def plot_delays(table: pd.DataFrame, changepoint: int, ax: "Axes | None") -> "Ax
     panel.set_xticks(ticks, [f"{tick}{'+' * int(tick == last)}" for tick in ticks])
     panel.set_xlabel(f"delay {changepoint}, in periods")
     panel.set_ylabel(f"{table.index.name}, by mean delay", parse_math=False)
+    return panel
+
+
+def plot_placebo(table: pd.DataFrame, treatment: str, outcome: str, ax: "Axes | None") -> "Axes":
+    needed = {"studentised", "low", "high", "p_value"}
+    if not (isinstance(table, pd.DataFrame) and len(table) and needed <= set(table.columns)):
+        raise ValueError("table must be what placebo returned: plot_placebo(fit.placebo())")
+    panel: Axes = panels(ax, 1, 0.7 + 0.45 * len(table))[0]
+    rows = np.arange(len(table))
+    zero_line(panel.axvline)
+    label = "central range of the placebos"
+    panel.hlines(rows, table["low"], table["high"], color="C0", alpha=0.4, lw=10, label=label)
+    panel.plot(table["studentised"], rows, "o", color="black", label="observed doses")
+    labels = [f"{name} (p = {p:.2g})" for name, p in table["p_value"].items()]
+    panel.set_yticks(rows, labels, parse_math=False)
+    panel.set_ylim(len(table) - 0.5, -1.2)  # with room for the legend
+    panel.set_xlabel(f"effect of {treatment} on {outcome}: posterior mean / sd", parse_math=False)
+    panel.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
     return panel
 
 
