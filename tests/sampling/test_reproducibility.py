@@ -101,7 +101,7 @@ def test_chains_start_further_apart_than_the_posterior_is_wide(large):
 @pytest.mark.filterwarnings("ignore::mktbayes.ConvergenceWarning")
 def test_two_fits_at_once_agree_and_put_blas_back(panel, monkeypatch):
     # quick() patches this, and two threads could leave it patched.
-    monkeypatch.setattr("mktbayes._estimator._base.check_convergence", lambda posterior: None)
+    monkeypatch.setattr("mktbayes._estimator._base.check_convergence", lambda *_: None)
 
     def limits():
         return [library["num_threads"] for library in threadpool_info()]

@@ -86,6 +86,10 @@ class Estimator(ABC, Generic[FitType]):
     def _warn_of_posterior(self, fit: FitType) -> None:
         """Warn of whatever this model's posterior may show, other than poor convergence."""
 
+    def _explain_modes(self) -> str | None:
+        """What to do when chains stay far apart, if this model is known to have several modes."""
+        return None
+
     def fit(
         self,
         data: Any,
@@ -264,7 +268,7 @@ class Estimator(ABC, Generic[FitType]):
                 and not meets_targets(fit.posterior, rule.ess, rule.r_hat)
             ):
                 warn(f"{rule} was not met within draws=. Raise that, or thin=.", ConvergenceWarning)
-            check_convergence(fit.posterior)
+            check_convergence(fit.posterior, self._explain_modes())
             self._warn_of_posterior(fit)
         except KeyboardInterrupt:  # must not cost the user a finished run
             return False

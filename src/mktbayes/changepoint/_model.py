@@ -9,11 +9,11 @@ from mktbayes.changepoint._data.identification import (
     check_design,
     warn_of_data,
     warn_of_fixed_priors,
-    warn_of_posterior,
 )
 from mktbayes.changepoint._data.observations import read_observations
 from mktbayes.changepoint._data.specification import Specification, specify
 from mktbayes.changepoint._fit import ChangepointFit
+from mktbayes.changepoint._postestimation.diagnostics import SEVERAL_MODES, warn_of_posterior
 from mktbayes.changepoint._priors import Priors
 from mktbayes.changepoint._sampler.coefficients import arrange_coefficients
 from mktbayes.changepoint._sampler.labeller import ChangepointLabeller
@@ -150,4 +150,7 @@ class ChangepointSEM(Estimator[ChangepointFit]):
         return ChangepointFit(self, draws, labeller, **facts)
 
     def _warn_of_posterior(self, fit: ChangepointFit) -> None:
-        warn_of_posterior(fit.posterior, fit.stage_shares)
+        warn_of_posterior(fit._spec, fit._obs, fit._draws.posterior)
+
+    def _explain_modes(self) -> str | None:
+        return SEVERAL_MODES if self.changepoints and self.delay is None else None

@@ -18,6 +18,7 @@ from mktbayes._utils.errors import ConvergenceWarning, warn
 from mktbayes._utils.types import Floats
 
 R_HAT_LIMIT = 1.01
+FAR_APART = 1.05  # an R-hat
 PARETO_LIMIT = 0.7
 ESS_PER_CHAIN = 100
 MIN_DRAWS_AFTER_THINNING = 2000  # per chain, in the convergence checks
@@ -177,8 +178,11 @@ def meets_targets(posterior: xr.Dataset, min_ess: float | None, max_r_hat: float
     )
 
 
-def check_convergence(posterior: xr.Dataset) -> None:
-    """Warn of high R-hats and low effective sample sizes, and say how much longer to run."""
+def check_convergence(posterior: xr.Dataset, modes: str | None = None) -> None:
+    """Warn of high R-hats and low effective sample sizes, and say how much longer to run.
+
+    `modes` is a model's own advice, which takes the place of that when the chains are far apart.
+    """
     if posterior.sizes["draw"] < MIN_DRAWS:
         warn("There are too few draws to check convergence. Raise draws=.", ConvergenceWarning)
         return
@@ -199,7 +203,12 @@ def check_convergence(posterior: xr.Dataset) -> None:
         ]
         if len(worst)
     ]
-    if findings:
+    if modes and table.r_hat.max() > FAR_APART:
+        warn(
+            f"{' '.join(findings)} If the run was short, raise draws= and tune=. {modes}",
+            ConvergenceWarning,
+        )
+    elif findings:
         factor = max(2, int(np.ceil(2 * wanted / table.ess.min())))
         warn(
             f"{' '.join(findings)} Try a run {factor} times as long, by raising thin= or draws=, "

@@ -10,7 +10,7 @@ SLICE_SECONDS = 0.2
 
 class TimeSlicer(Protocol):
     def run_slice(self, max_sweeps: int) -> None:
-        """Advance the chain by up to `most` sweeps."""
+        """Advance the chain by up to `max_sweeps` sweeps."""
 
 
 class LocalTimeSlicer:

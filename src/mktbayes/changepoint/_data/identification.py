@@ -1,8 +1,6 @@
 """Identification: exact collinearity is refused, and weak data warned of."""
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy.linalg import qr
 
 from mktbayes._utils.errors import DataError, IdentificationWarning, warn
@@ -16,8 +14,6 @@ from mktbayes.panel import check_rank, standardise_columns
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 FEW_GROUPS = 10
 RARE_STAGE = 0.02  # of the dosed rows
-WEAK_CLASSES = 0.1  # the 5% quantile of the share of a moderator's variance between its classes
-EXTREME_RHO = 0.98
 EXTREME_DOSE = 1e6  # times the median: running sums of squares keep four digits of other doses
 
 
@@ -49,9 +45,9 @@ def warn_of_data(spec: Specification, obs: Observations) -> None:
         _warn_of_groups(obs)
     if spec.correlated_levels and not np.diff(obs.dose)[np.diff(obs.unit) == 0].any():
         warn(
-            f"The dose {spec.treatment!r} never changes within a unit, so its effect cannot be told "
-            "from the units' levels. Add periods before entry; or, if treated units would have had "
-            'the same levels as the others, as in an experiment, pass levels="random".',
+            f"The dose {spec.treatment!r} never changes within a unit, so its effect cannot be "
+            "told from the units' levels. Add periods before entry; or, if treated units would have "
+            'had the same levels as the others, as in an experiment, pass levels="random".',
             IdentificationWarning,
         )
     if spec.endogenous:
@@ -159,31 +155,3 @@ def warn_of_fixed_priors(obs: Observations, coef_sd: float) -> None:
                 "a larger coef_sd, or scaled priors.",
                 IdentificationWarning,
             )
-
-
-def warn_of_posterior(posterior: xr.Dataset, stage_shares: pd.Series) -> None:
-    """Warns of a nearly empty stage, an extreme rho, and a weak latent instrument."""
-    for stage, share in stage_shares[stage_shares < RARE_STAGE].items():
-        warn(
-            f"Stage {stage} covers {share:.1%} of the dosed rows, so its effect rests on the "
-            "priors. The data may have fewer changepoints, or the panel may end too soon.",
-            IdentificationWarning,
-        )
-    if "rho" in posterior and abs(rho := float(posterior["rho"].mean())) > EXTREME_RHO:
-        warn(
-            f"rho is {rho:.3f}: the outcome all but repeats the dose's error. Check that neither "
-            "is computed from the other.",
-            IdentificationWarning,
-        )
-    if "latent_gap" in posterior:
-        for name in posterior["latent_moderator"].to_numpy().tolist():
-            one, label = posterior.sel(latent_moderator=name), f"moderator:{name}"
-            between = one["latent_share"] * (1 - one["latent_share"]) * one["latent_gap"] ** 2
-            within = one["between_cov"].sel(varying=label, varying_2=label)
-            if (share := float((between / (between + within)).quantile(0.05))) < WEAK_CLASSES:
-                warn(
-                    f"The latent instrument for {name!r} is weak: its two classes may explain as "
-                    f"little as {share:.0%} of the moderator's variance. It needs a moderator that "
-                    "is far from normal. Otherwise that moderator's effects rest on the priors.",
-                    IdentificationWarning,
-                )

@@ -2,8 +2,8 @@
 
 The sampler works on standardised data. A unit's *values* are its random terms' coefficients (the
 intercept first), its effects, its response times, any level of its dose, and then its moderators
-that have a latent instrument. Its *traits* are the constant, its moderators and then those latent instruments. The
-*population* is the matrix of coefficients in the regression of values on traits.
+that have a latent instrument. Its *traits* are the constant, its moderators and then those latent
+instruments. The *population* is the matrix of coefficients in the regression of values on traits.
 """
 
 from dataclasses import dataclass
