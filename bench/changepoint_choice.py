@@ -18,8 +18,9 @@ from changepoint_study import MODELS
 import mktbayes as mb
 
 MODEL = mb.ChangepointSEM(
-    "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
-)
+    "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year",
+    levels="random", errors="iid",
+)  # fmt: skip
 
 
 def fit_evidence(case):

@@ -1,8 +1,8 @@
 """How often ChangepointSEM finds an effect that is not there, and whether it finds one that is.
 
 Real outcomes are dealt real dose paths at random, so that the true effect is zero or is planted.
-It needs a folder with favara_imbs.csv and walmart.csv.gz, and skips the trials whose file is absent.
-Each writes every fit's results as CSV to bench/results/, and prints a row of docs/studies.md.
+It needs a folder with favara_imbs.csv and walmart.csv.gz, and skips a trial whose file is absent.
+Each trial writes every fit's results as CSV to bench/results/, and prints their means.
 
 Run: python bench/changepoint_placebo.py folder [trial ...] [--sets 100] [--workers 2]
 """

@@ -1,4 +1,4 @@
-"""Two simulation studies of ChangepointSEM, with default priors.
+"""Two simulation studies of ChangepointSEM as the paper has it, with default priors.
 
 table6    Table 6 of Qian and Xie: four models of the same data, at seven values of rho.
 latent    A moderator that is confounded with the effect, without and with a latent instrument.
@@ -33,7 +33,7 @@ MODELS = {
 def estimates(data, seed, truth, **options):
     model = mb.ChangepointSEM(
         "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year",
-        **options,
+        levels="random", errors="iid", **options,
     )  # fmt: skip
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # every fit counts, and R-hat is reported

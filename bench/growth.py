@@ -91,7 +91,7 @@ def tobit():
 
 def changepoint():
     tables = [workloads.changepoint(firms=firms)[0] for firms in (300, 3000)]
-    return sampled(measure.changepoint_model(), tables, 40)
+    return sampled(measure.changepoint_model(levels="random", errors="iid"), tables, 40)
 
 
 def error_correction():

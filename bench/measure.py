@@ -137,15 +137,19 @@ def scotch(seed, path):
     )
 
 
-def changepoint_model():
+def changepoint_model(**options):
     return mb.ChangepointSEM(
-        "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
+        "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year",
+        **options,
+    )  # fmt: skip
+
+
+def changepoint(seed, variant="paper"):
+    """The peers fit the paper's model. "peers" gives it their priors too."""
+    model = changepoint_model(
+        **{} if variant == "default" else {"levels": "random", "errors": "iid"}
     )
-
-
-def changepoint(seed, priors="default"):
-    model = changepoint_model()
-    if priors == "peers":
+    if variant == "peers":
         scales = {"error_scales": [0.15, 0.5], "between_scales": [0.1, 0.4, 0.4, 1]}
         model = replace(model, priors=replace(mb.changepoint.Priors.paper(), **scales))
     return one_chain(model, workloads.changepoint()[0], seed, 5 * SWEEPS)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mktbayes as mb
 from mktbayes.results import scalars
-from support.fitting import assert_same_draws, changepoint, quick
+from support.fitting import PAPER, assert_same_draws, changepoint, quick
 
 pytestmark = pytest.mark.filterwarnings("error::mktbayes.IdentificationWarning")
 
@@ -109,9 +109,11 @@ def test_latent_classes_are_found():
     ],
 )
 def test_a_reduced_model_leaves_out_what_it_lacks(firms, options, absent):
-    fit = quick(changepoint(**options), firms)
+    fit = quick(changepoint(**options, **PAPER), firms)
     every = {"effect", "response_time", "rho", "first_stage", "coef", "error_cov", "between_cov"}
     assert set(fit.posterior) == every - absent
+    added = {"average_effect", "level_coef", "autocorrelation", "variance_spread"}
+    assert set(quick(changepoint(**options), firms).posterior) == every - absent | added
     assert fit.posterior.effect.dims == ("chain", "draw", "stage", "moderator")
     assert fit.units.effect.dims == ("chain", "draw", "unit", "stage")
     if "delay" in options:
@@ -120,7 +122,9 @@ def test_a_reduced_model_leaves_out_what_it_lacks(firms, options, absent):
 
 def test_without_endogeneity_the_doses_equation_does_not_move_the_outcomes(firms):
     kept, dropped = (
-        longer_fit(changepoint(**options), firms, draws=4000).summary(["effect", "response_time"])
+        longer_fit(changepoint(**options, levels="random"), firms, draws=4000).summary(
+            ["effect", "response_time"]
+        )
         for options in ({"endogenous": False}, {"instruments": None})
     )
     assert ((kept["mean"] - dropped["mean"]) / np.hypot(kept.mcse, dropped.mcse)).abs().max() < 4

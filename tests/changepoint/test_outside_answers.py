@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import mktbayes as mb
-from support.fitting import changepoint, quick
+from support.fitting import PAPER, changepoint, quick
 
 WORKLOADS = runpy.run_path(str(Path(__file__).parents[2] / "bench" / "workloads.py"))
 # What the scripts in bench/peers/ gave on the benchmark's data, with 100,000 draws a chain.
@@ -22,7 +22,7 @@ PEERS_PRIORS = replace(
 
 def summary(priors):
     data = WORKLOADS["changepoint"]()[0]
-    fit = quick(changepoint(priors=priors), data, draws=30_000, tune=1000)
+    fit = quick(changepoint(priors=priors, **PAPER), data, draws=30_000, tune=1000)
     return fit.summary(list(PEERS.loc["JAGS"].index))
 
 

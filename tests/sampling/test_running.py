@@ -65,7 +65,7 @@ def test_an_interrupt_during_warm_up_is_passed_on(panel):
 
 
 def test_an_interrupt_during_the_checks_keeps_the_finished_fit(panel, monkeypatch):
-    def interrupt(posterior):
+    def interrupt(*arguments):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("mktbayes._estimator._base.check_convergence", interrupt)

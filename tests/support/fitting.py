@@ -11,6 +11,8 @@ from mktbayes.sampling import Chain, check_settings
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 
+PAPER = {"levels": "random", "errors": "iid"}  # the changepoint model of Qian and Xie
+
 
 def tobit(outcome="log(spend) ~ price", selection="visit ~ price + feature", **options):
     return mb.MultivariateTobit(outcome, selection, **KEYS | options)

@@ -22,7 +22,8 @@ cdef struct Data:
     const lanes* design  # step x column
     const lanes* present  # step: one, or zero for padding
     const lanes* age  # these four hold each bundle's arrays of `DoseHistory`, end to end
-    # Constants in the paper's model. Otherwise errors/whitening.pxi remakes these four in every sweep.
+    # Constants in the paper's model. Otherwise errors/whitening.pxi remakes these four in every
+    # sweep.
     lanes* dose_sums
     lanes* term_sums
     lanes* lag_products

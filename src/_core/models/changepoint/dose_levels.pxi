@@ -1,9 +1,10 @@
 # Step 3: each unit's own intercept in the dose's equation, its *dose level*.
 #
-# Given the latent doses and the outcome's errors, that equation is a normal regression with a random
-# intercept. The first stage is drawn with the levels integrated out, since an instrument that is
-# constant within a unit would otherwise be tied to them. Then come the levels, and the non-centred
-# move on their variance (mcmc/interweaving.pxd). Each is drawn as a change from where it stands.
+# Given the latent doses and the outcome's errors, that equation is a normal regression with a
+# random intercept. The first stage is drawn with the levels integrated out, since an instrument
+# that is constant within a unit would otherwise be tied to them. Then come the levels, and the
+# non-centred move on their variance (mcmc/interweaving.pxd). Each is drawn as a change from where
+# it stands.
 
 cdef struct LevelChange:
     # The normal conditional of the change in a dose level, if the first stage stays as it is.

@@ -4,11 +4,12 @@
 # last or in between. Each choice is a mode of the population's parameters, and the other steps
 # rarely cross from one to another.
 #
-# The jump exchanges the two stages' effects, in every unit and in the population, and their response
-# times, which are their lengths. The last stage has no response time. So for the last pair the one
-# time t becomes oldest - t, for the greatest age of any dosed row, which turns a stage that ends at once into one that never ends. The jump
-# is its own inverse and has a Jacobian of one. It leaves the deviations' density as it was, and also
-# the likelihood if one of the two stages is empty.
+# The jump exchanges the two stages' effects, in every unit and in the population, and their
+# response times, which are their lengths. The last stage has no response time. So for the last pair
+# the one time t becomes oldest - t, for the greatest age of any dosed row, which turns a stage that
+# ends at once into one that never ends. The jump is its own inverse and has a Jacobian of one. It
+# leaves the deviations' density as it was, and also the likelihood if one of the two stages is
+# empty.
 
 cdef double SWAP_RATE = 0.25  # the share of sweeps that try one
 

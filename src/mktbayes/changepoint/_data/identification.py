@@ -46,8 +46,9 @@ def warn_of_data(spec: Specification, obs: Observations) -> None:
     if spec.correlated_levels and not np.diff(obs.dose)[np.diff(obs.unit) == 0].any():
         warn(
             f"The dose {spec.treatment!r} never changes within a unit, so its effect cannot be "
-            "told from the units' levels. Add periods before entry; or, if treated units would have "
-            'had the same levels as the others, as in an experiment, pass levels="random".',
+            "told from the units' levels. Add periods before entry; or, if treated units would "
+            "have had the same levels as the others, as in an experiment, pass "
+            'levels="random".',
             IdentificationWarning,
         )
     if spec.endogenous:

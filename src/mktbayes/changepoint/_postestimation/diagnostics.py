@@ -71,8 +71,8 @@ def _warn_of_weak_classes(posterior: xr.Dataset) -> None:
 def _warn_if_fixed_effects_see_nothing(
     spec: Specification, obs: Observations, posterior: xr.Dataset
 ) -> None:
-    """A stage with its own delays can fit jumps that the errors' model does not allow for. Clustered
-    fixed effects cannot, so a finding that they do not share needs a randomisation test."""
+    """A stage with its own delays can fit jumps that the errors' model does not allow for.
+    Fixed effects cannot, so a finding that they do not share needs a randomisation test."""
     stages = flat(posterior["effect"])[..., 0].T
     low, high = central_interval(np.vstack([flat(posterior["average_effect"]), stages]), 0.95)
     found = np.flatnonzero((low > 0) | (high < 0))
@@ -87,9 +87,9 @@ def _warn_if_fixed_effects_see_nothing(
         name = f"stage {found[0] - 1}'s effect" if found[0] else "the average effect"
         warn(
             f"The 95% interval of {name} excludes zero, but that of two-way fixed effects with "
-            f"clustered errors does not ({fixed_low:.3g} to {fixed_high:.3g}). So the finding rests "
-            "on the model's form, and a stage can mistake a few units' jumps for an effect. Check "
-            "it with fit.placebo() before you act on it."
+            f"clustered errors does not ({fixed_low:.3g} to {fixed_high:.3g}). So the finding "
+            "rests on the model's form, and a stage can mistake a few units' jumps for an effect. "
+            "Check it with fit.placebo() before you act on it."
             + " If the treatment arrived by group, pass group= too."
             * (spec.group is None),
             IdentificationWarning,

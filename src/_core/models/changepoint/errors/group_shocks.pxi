@@ -5,10 +5,10 @@
 #
 # The typical sd is half-normal beforehand, and the autocorrelation uniform on (-1, 1).
 #
-# A treatment that arrives by group looks like a run of shocks, so drawing the effects and the shocks
-# in turn would barely move. The shocks are therefore integrated out of step 8's quadratic form, after
-# the units' deviations. Once the shared coefficients are drawn, the parameters above are updated by
-# slice sampling with both still integrated out, and only then are the shocks drawn.
+# A treatment that arrives by group looks like a run of shocks, so drawing the effects and the
+# shocks in turn would barely move. The shocks are therefore integrated out of step 8's quadratic
+# form, after the units' deviations. Once the shared coefficients are drawn, the parameters above
+# are updated by slice sampling with both still integrated out, and only then are the shocks drawn.
 #
 # Passes here run over groups, one unit at a time, since a bundle may hold units of several groups.
 
@@ -42,7 +42,9 @@ cdef inline void add_cross_products(
 ) noexcept nogil:
     """out (rows x columns) += weight * a'b. Both have `inner` rows, `stride` apart."""
     cdef double one = 1
-    dgemm("N", "T", &columns, &rows, &inner, &weight, b, &stride, a, &stride, &one, out, &out_stride)
+    dgemm(
+        "N", "T", &columns, &rows, &inner, &weight, b, &stride, a, &stride, &one, out, &out_stride
+    )
 
 
 cdef bint integrate_shocks(Chain* chain, double* form) noexcept nogil:
@@ -151,7 +153,7 @@ cdef void find_shock_products(
         for j in range(data.random):
             products[now * columns + j] = noise * lane_of(weighted[j], lane)
         for j in range(data.random, data.columns):
-            products[now * columns + stages + j] = noise * (<const double*>weighted)[j * LANES + lane]
+            products[now * columns + stages + j] = noise * lane_of(weighted[j], lane)
         # The whitened row has two shocks in it, and up to two doses.
         scale = lane_of(whitening.scale[step], lane)
         lag_scale = lane_of(whitening.lag_scale[step], lane)

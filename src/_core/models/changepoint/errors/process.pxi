@@ -5,14 +5,15 @@
 #                / (unit's weight * period's weight)
 #
 # A weight is the inverse of a relative sd (weights.pxi), and mean_sd is the population's mean of
-# 1 / unit's weight, which gives the innovations a mean of zero. So volatile units may move together in
-# a period, as in a boom. It makes the innovations a normal variance-mean mixture (Barndorff-Nielsen
-# 1977), which is skewed. Without that, a late stage would be used to fit any skew in the outcome.
+# 1 / unit's weight, which gives the innovations a mean of zero. So volatile units may move together
+# in a period, as in a boom. It makes the innovations a normal variance-mean mixture
+# (Barndorff-Nielsen 1977), which is skewed. Without that, a late stage would be used to fit any
+# skew in the outcome.
 #
 # The skews are coefficients of the whitened equation, so step 8 draws them. A unit's first row has
 # none. The autocorrelation is uniform on (-1, 1) beforehand. It is drawn by slice sampling with the
-# units' intercepts integrated out, because near a unit root an intercept and a persistent error look
-# alike.
+# units' intercepts integrated out, because near a unit root an intercept and a persistent error
+# look alike.
 
 cdef double MOST_ATANH = 7  # of an autocorrelation, which is then within 2e-6 of one
 

@@ -114,7 +114,9 @@ cdef inline lanes update_weight(
     for lane in range(LANES):
         (<double*>&new)[lane] = 2 * gamma(stream, lane_of(density.power, lane) / 2)
     new = density.mode * sqrt_lanes(new / density.power)
-    cdef lanes log_ratio = (new - old) * (density.linear_term - excess_precision * (new + old) * 0.5)
+    cdef lanes log_ratio = (new - old) * (
+        density.linear_term - excess_precision * (new + old) * 0.5
+    )
     return choose(less(log_lanes(uniform_lanes(stream)), log_ratio), new, old)
 
 

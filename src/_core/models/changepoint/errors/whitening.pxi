@@ -191,7 +191,7 @@ cdef int whiten_bundle(
 cdef void add_gram(
     const Chain* chain, Py_ssize_t bundle, const lanes* whitened, lanes* gram
 ) noexcept nogil:
-    """Adds to its lower triangle. A row has one skew at most, which spares most of their products."""
+    """Adds to its lower triangle. A row has one skew at most, so their products are few."""
     cdef const Data* data = &chain.data
     cdef Py_ssize_t first = data.first_step[2 * bundle], n = data.columns, width = n + 1, s, j
     cdef Py_ssize_t rows = data.first_step[2 * bundle + 2] - first, terms = data.terms
