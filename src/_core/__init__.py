@@ -30,7 +30,7 @@ LINE_BYTES = 128  # two of x86's cache lines, which it fetches in pairs
 # Where each compiled module is. The imports below say the same to the type checker.
 _MODULES = {
     "changepoint": "models.changepoint.sweep",
-    "changepoint_marginal": "models.changepoint.marginal",
+    "changepoint_marginal": "models.changepoint.marginal.likelihood",
     "error_correction": "models.error_correction.sweep",
     "hac": "models.hac.sums",
     "probes": "simd.probes",
@@ -42,8 +42,8 @@ _MODULES = {
 }
 
 if TYPE_CHECKING:
-    from mktbayes._core.models.changepoint import marginal as changepoint_marginal
     from mktbayes._core.models.changepoint import sweep as changepoint
+    from mktbayes._core.models.changepoint.marginal import likelihood as changepoint_marginal
     from mktbayes._core.models.error_correction import sweep as error_correction
     from mktbayes._core.models.hac import sums as hac
     from mktbayes._core.models.strategic import game as strategic

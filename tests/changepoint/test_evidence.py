@@ -6,31 +6,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import logsumexp
 
 import mktbayes as mb
+from mktbayes.changepoint._postestimation.folding import Fold
 from mktbayes.changepoint._postestimation.marginal import Marginal
 from mktbayes.changepoint._sampler.sampler import make_sampler
 from mktbayes.priors import HalfT, InverseWishart
 from mktbayes.sampling import covariance_cholesky, covariance_prior, unconstrain_covariance
+from support.changepoint_brute import Brute, row_log_densities
 from support.changepoint_joint import VARIANTS, Experiment
 from support.fitting import changepoint, quick
 from support.joint import draw_covariance, variants
 
-pytestmark = pytest.mark.filterwarnings("ignore::mktbayes.IdentificationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::mktbayes.IdentificationWarning", "ignore:.*period before the first positive dose"
+)
 
-
-def row_log_densities(outcome_error, dose, index, cov):
-    """The log density of each row, given all of its unit's values."""
-    sd = np.sqrt(cov[..., 0, :1])
-    density = stats.norm.logpdf(outcome_error, 0, sd)
-    if cov.shape[-1] == 1:
-        return density
-    mean = index + cov[..., 0, 1:] / sd**2 * outcome_error
-    conditional_sd = np.sqrt(cov[..., 1, 1:] - (cov[..., 0, 1:] / sd) ** 2)
-    return density + np.where(
-        dose > 0, stats.norm.logpdf(dose, mean, conditional_sd), log_ndtr(-mean / conditional_sd)
-    )
+PAPER = {"levels": "random", "errors": "iid"}
 
 
 def likelihoods_at_prior_draws(experiment, truth, obs, rng, count=160_000):
@@ -109,7 +102,7 @@ def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogeno
         error_scales=[0.9, 0.8], between_scales=[0.5] * size,
     )  # fmt: skip
     model = changepoint(
-        "y ~ 1", instruments="z", changepoints=changepoints, endogenous=endogenous, priors=priors
+        "y ~ 1", instruments="z", changepoints=changepoints, endogenous=endogenous, priors=priors, **PAPER
     )
     found = quick(model, pd.DataFrame(data), draws=2000, tune=500, thin=2).evidence()
 
@@ -133,6 +126,139 @@ def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogeno
     logs = row_log_densities(error.reshape(count, 12), dose.ravel(), index, errors).sum(axis=1)
     error = np.hypot(np.linalg.norm(np.exp(logs - logsumexp(logs))), found.se)
     assert abs(found.value - logsumexp(logs) + np.log(count)) < 4 * error < 0.4
+
+
+def small_panel(periods):
+    """Doses that stop and start again, a firm with none, and gaps if `periods` has them."""
+    rng = np.random.default_rng(0)
+    firm = np.repeat(np.arange(len(periods)), [len(own) for own in periods])
+    dosed = ["0110110", "0011111", "0000000", "1101011", "0100000"]
+    data = pd.DataFrame({"firm": firm, "year": np.concatenate(periods)})
+    data[["y", "u", "z"]] = rng.normal(size=(len(data), 3))
+    is_dosed = [int(dosed[i][year]) for i, year in zip(data.firm, data.year, strict=True)]
+    return data.assign(x=is_dosed * rng.uniform(0.5, 1.5, len(data)), m=np.sin(firm))
+
+
+def tight_priors(coef_sd=0.4):
+    """So that draws from the prior come near the posterior."""
+    prior = InverseWishart(scale=10, extra_df=10)
+    return mb.changepoint.Priors(
+        coef_sd=coef_sd, response_time_sd=1.5, error_cov=prior, between_cov=prior
+    )
+
+
+GAPS = ([0, 1, 2, 3, 4, 5], [0, 2, 3, 6], [1, 2, 4], [0, 1, 2, 5, 6], [1])
+SHORT = ([0, 1, 2, 3], [0, 2, 3], [1, 2, 4], [0, 1, 2, 5], [1])
+ROBUST_VARIANTS = {
+    "no instruments": (GAPS, {"instruments": None, "moderators": "m"}),
+    "no instruments or changepoint": (GAPS, {"instruments": None, "changepoints": 0}),
+    "no instruments, two changepoints": (GAPS, {"instruments": None, "changepoints": 2}),
+    "endogenous": (GAPS, {"random": "1 + u"}),
+    "endogenous, two changepoints": (GAPS, {"changepoints": 2}),
+    "exogenous": (GAPS, {"endogenous": False}),
+    "exogenous, random levels": (GAPS, {"endogenous": False, "levels": "random"}),
+    "random levels": (GAPS, {"levels": "random"}),
+    "iid errors": (GAPS, {"errors": "iid"}),
+    "common delay": (GAPS, {"delay": 1}),
+    "too short for skews": (SHORT, {}),
+}
+
+
+def brute_force(variant):
+    periods, options = ROBUST_VARIANTS[variant]
+    model = changepoint("y ~ u", **{"instruments": "z", "priors": tight_priors()} | options)
+    return Brute(quick(model, small_panel(periods), draws=2, tune=0, chains=1))
+
+
+def moderate_parameters(brute, rng):
+    """One draw, in which every part of the errors matters."""
+    at, robust = brute.draw_parameters(rng, 1), np.ones((1, int(brute.coef.robust)))
+    errors = np.array([[1.5, -0.7], [-0.7, 1]]) * (1 if brute.sampler.endogenous else np.eye(2))
+    at["error_cov"] = errors[None, : len(brute.coef.error_factor), : len(brute.coef.error_factor)]
+    at["population"][:, 0, brute.coef.n_linear : brute.coef.n_varying] = 1
+    at["period_weight"] = rng.uniform(0.6, 1.3, at["period_weight"].shape)
+    return at | {"autocorrelation": 0.6 * robust, "unit_spread": 0.7 * robust}
+
+
+@pytest.mark.parametrize("variant", ROBUST_VARIANTS)
+def test_a_units_likelihood_matches_averaging_over_its_values_weight_and_dose_level(variant):
+    brute, rng, count = brute_force(variant), np.random.default_rng(0), 150_000
+    at = moderate_parameters(brute, rng)
+    found = brute.marginal.log_likelihoods(brute.points(at).repeat(50, axis=0), rng, 1, samples=200)
+    found = logsumexp(found, axis=0, b=1 / len(found))
+
+    logs = brute.log_likelihoods(rng, at, count)
+    weights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True))
+    error = np.hypot(weights.std(axis=1) * np.sqrt(count), 0.003)
+    assert error.max() < 0.05
+    assert np.abs((found - logsumexp(logs, axis=1, b=1 / count)) / error).max() < 4
+
+
+@pytest.mark.parametrize("spread", [0.002, 0.3, 0.99])
+@pytest.mark.parametrize("variance", [1e-3, 1, 100])
+def test_the_sum_over_a_units_weight_is_all_but_exact_wherever_the_weight_lies(spread, variance):
+    brute, rng = brute_force("no instruments"), np.random.default_rng(0)
+    at = moderate_parameters(brute, rng)
+    at["unit_spread"][:] = spread
+    at["error_cov"] *= variance
+    at["common"] *= variance**0.5
+    found = brute.marginal.log_likelihoods(brute.points(at).repeat(100, axis=0), rng, 1)
+    assert found.std(axis=0).max() < 0.02
+
+
+@pytest.mark.parametrize("changepoints", [1, 2])
+def test_folding_keeps_a_densitys_integral(changepoints):
+    """The density is a normal, which has none of the symmetry, and the draws are exact."""
+    model = changepoint("y ~ 1", instruments=None, changepoints=changepoints, moderators="m")
+    marginal, points, _ = quick(model, small_panel(GAPS), draws=2)._marginal_at_draws(1)
+    rng, size = np.random.default_rng(0), points.shape[-1]
+    mean, sd = rng.normal(0, 0.1, size), np.full(size, 0.5)
+    times = marginal.population_columns.start + marginal.coef.n_linear + np.arange(changepoints)
+    mean[times] += (marginal.sampler.span - 1) / 2
+    points = rng.normal(mean, sd, (6000, size))
+
+    def log_density(points):
+        return stats.norm.logpdf(points, mean, sd).sum(axis=1)
+
+    for place in range(changepoints):
+        fold = Fold(marginal, place, log_density)
+        assert fold.share_elsewhere(points) > 0.1
+        points, log_density = fold.apply(points), fold.log_density
+    found = mb.evidence.bridge_sampling(points, log_density)
+    assert abs(found.value) < 4 * found.se < 0.1
+
+
+@pytest.mark.parametrize(
+    ("changepoints", "instruments"),
+    [(0, None), (1, None), (1, "z"), pytest.param(2, None, marks=pytest.mark.long)],
+)
+def test_the_default_models_evidence_matches_brute_force(changepoints, instruments):
+    data = small_panel(([0, 1, 2, 3, 4], [1, 2, 4], [0, 1]))
+    model = changepoint(
+        "y ~ 1", instruments=instruments, changepoints=changepoints, priors=tight_priors()
+    )
+    fit = quick(model, data, draws=2000, tune=500, thin=2, cores=1)
+    found, brute = fit.evidence(cores=1), Brute(fit)
+    rng, count = np.random.default_rng(0), 200_000
+    logs = brute.log_likelihoods(rng, brute.draw_parameters(rng, count), count).sum(axis=0)
+    error = np.hypot(np.linalg.norm(np.exp(logs - logsumexp(logs))), found.se)
+    print(found, logsumexp(logs) - np.log(count), error)
+    assert abs(found.value - logsumexp(logs) + np.log(count)) < 4 * error < 0.4
+
+
+def test_the_robust_errors_prior_integrates_to_one_in_the_unconstrained_parameters():
+    brute = brute_force("no instruments")
+    points = brute.points(brute.draw_parameters(np.random.default_rng(0), 8000))
+    found = mb.evidence.bridge_sampling(points, lambda x: brute.marginal.constrain(x).log_prior)
+    assert abs(found.value) < 4 * found.se < 0.1
+
+
+def test_a_fit_with_groups_refuses_all_that_needs_a_units_likelihood():
+    data = mb.changepoint.simulate(seed=1, firms=24)[0].assign(state=lambda d: d.firm // 2)
+    fit = quick(changepoint("y ~ 1", group="state"), data, draws=2, tune=0)
+    for call in (fit.evidence, fit.log_likelihood, fit.loo, lambda: mb.compare({"one": fit})):
+        with pytest.raises(ValueError, match=r"group=.*tie its units together.*placebo"):
+            call()
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """The changepoint model's evidence, from the units' simulated likelihoods."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,12 +12,15 @@ from mktbayes._utils.errors import ConvergenceWarning, warn
 from mktbayes._utils.types import Floats
 from mktbayes.changepoint._data.identification import RARE_STAGE
 from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._postestimation.folding import Fold
 from mktbayes.changepoint._postestimation.marginal import Marginal
 from mktbayes.changepoint._sampler.coefficients import Coefficients
 from mktbayes.evidence import ESTIMATORS, Evidence, digest, newton_raftery
 
 TRIAL_POINTS = 100
 MOST_NOISE = 0.3  # the largest variance of the simulated log likelihood that is trusted
+LEAST_ELSEWHERE = 0.02  # the mean share of the density at the draws' images that calls for a fold
+MOST_IMAGES = 6  # of one point, each of which costs a likelihood
 SLOW = 1e9  # sets of delays to sum over, at about a microsecond each
 
 
@@ -36,13 +40,14 @@ def unit_likelihoods(marginal: Marginal, points: Floats, seed: int, cores: int) 
     return found.reshape(*points.shape[:2], -1)
 
 
-def _warn_if_slow(marginal: Marginal, points: int) -> None:
-    if marginal.cells * points > SLOW:
+def _warn_if_slow(marginal: Marginal, points: int) -> bool:
+    if slow := marginal.cells * points > SLOW:
         warn(
             f"This sums over {marginal.cells:,} sets of delays at each of {points:,} points, and "
             f"may take {marginal.cells * points / 3.6e9:.1f} hours of CPU. Lower draws=.",
             UserWarning,
         )
+    return slow
 
 
 def estimate_evidence(
@@ -55,18 +60,35 @@ def estimate_evidence(
     if method == "newton_raftery":
         return newton_raftery(unit_likelihoods(marginal, points, seed, cores).sum(axis=2))
     rng, flat = np.random.default_rng(seed), points.reshape(-1, points.shape[-1])
-    _warn_if_slow(marginal, len(flat) * 5 // 2)
+    cost = len(flat) * 5 // 2  # the points that an estimator evaluates
+    slow = _warn_if_slow(marginal, cost)
     trial = flat[rng.integers(len(flat), size=TRIAL_POINTS)]
     one, other = (marginal.log_likelihoods(trial, rng, cores) for _ in range(2))
     noise = float(np.square(one - other).sum(axis=1).mean() / 2)
-
-    log_density = partial(marginal.log_density, rng=rng, cores=cores)
-    found = ESTIMATORS[method](points, log_density, seed=seed)
     doubts = [f"simulating the likelihood adds a variance of {noise:.2f}"] * (noise > MOST_NOISE)
-    if marginal.rows.times and shares.min() < RARE_STAGE:
+
+    log_density: Callable[[Floats], Floats] = partial(marginal.log_density, rng=rng, cores=cores)
+    images = 1
+    # Each fold takes care of one empty stage. They stop when the draws have no more to swap.
+    for place in range(marginal.rows.times):
+        fold = Fold(marginal, place, log_density)
+        if fold.share_elsewhere(trial) < LEAST_ELSEWHERE:
+            break
+        if images > 1 and images * len(fold.stages) > MOST_IMAGES:
+            doubts.append(
+                f"{place + 1} or more stages are all but empty, which makes too many modes to "
+                "sum over, so try fewer changepoints"
+            )
+            break
+        flat, trial, log_density = fold.apply(flat), fold.apply(trial), fold.log_density
+        images *= len(fold.stages)
+    if not slow:
+        _warn_if_slow(marginal, cost * images)
+    found = ESTIMATORS[method](flat.reshape(points.shape), log_density, seed=seed)
+    if marginal.rows.times and images == 1 and shares.min() < RARE_STAGE:
         doubts.append(
-            f"stage {shares.idxmin()} is all but empty, and the other ways of leaving a stage "
-            "empty are modes that the chains may have missed, so it may be too low"
+            f"stage {shares.idxmin()} is all but empty in every chain, and the other ways of "
+            "leaving a stage empty are modes that they may have missed, so it may be too low"
         )
     if doubts:
         warn(f"This evidence cannot be trusted: {'; '.join(doubts)}.", ConvergenceWarning)

@@ -2,7 +2,7 @@
 
 Estimators of the evidence need it as a function of unconstrained parameters. A *point* is one
 vector of those. A *cell* is one choice of a delay for each changepoint.
-_core/models/changepoint/marginal.pyx integrates each unit's likelihood.
+_core/models/changepoint/marginal/ integrates each unit's likelihood.
 """
 
 import itertools
@@ -17,6 +17,13 @@ from mktbayes import _core
 from mktbayes._utils.threads import map_threads, slices
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.changepoint._data.observations import Observations
+from mktbayes.changepoint._postestimation.error_process import (
+    ErrorProcess,
+    constrain_process,
+    log_weight_constant,
+    mean_relative_sd,
+    unconstrain_process,
+)
 from mktbayes.changepoint._sampler.sampler import ChangepointSampler
 from mktbayes.results import unpack_lower
 from mktbayes.sampling import CovariancePrior, covariance_cholesky, unconstrain_covariance
@@ -35,10 +42,25 @@ class Rows(NamedTuple):
     terms: Floats  # row x random term
     dose: Floats
     age: Ints
+    gap: Ints  # as a position among the distinct gaps
+    period: Ints  # which weight and skew the row has
     stages: int
     times: int
     delays: Ints  # read only if `times` is zero
     most_cells: int
+    instruments: bool
+    dose_level: bool
+    robust: bool
+
+
+class Errors(NamedTuple):
+    """Each point's errors as the kernel reads them. The last axes are structs of its unit.pxi."""
+
+    residual: Floats  # point x row: the outcome less its common terms
+    index: Floats  # point x row: the first stage's fitted value
+    by_gap: Floats  # point x gap x `Gap`
+    by_period: Floats  # point x period x `Period`
+    noise: Floats  # point x `Noise`
 
 
 class Parameters(NamedTuple):
@@ -49,6 +71,7 @@ class Parameters(NamedTuple):
     population: Floats
     log_odds: Floats  # of each high latent class
     error_cholesky: Floats
+    process: ErrorProcess
     unit_cholesky: Floats
     log_prior: Floats
 
@@ -58,6 +81,12 @@ class Marginal:
 
     def __init__(self, sampler: ChangepointSampler, obs: Observations) -> None:
         self.sampler, self.coef = sampler, (coef := sampler.coefficients)
+        if coef.n_groups:
+            raise ValueError(
+                "A fit with group= has no evidence, log_likelihood or loo, so compare cannot rank "
+                "it: a group's shocks tie its units together, and no unit has a likelihood of its "
+                "own. To test whether the effects are real, use the fit's placebo()."
+            )
         self.design, stages = coef.design(obs), coef.changepoints + 1
         age = np.where(obs.dose > 0, obs.age, 0).astype(np.int64)
         ages = int(age.max()) + 1
@@ -67,15 +96,26 @@ class Marginal:
                 f"{coef.times} changepoints within {ages} periods make {cells:,} sets of "
                 f"delays to sum over, and at most {MOST_CELLS:,} can be. Use longer periods."
             )
+        self.gaps, gap = np.unique(obs.gaps, return_inverse=True)
+        period = obs.error_period * bool(coef.n_skews)
+        self.period_rows = np.bincount(period)[: coef.n_skews]
+        # Each unit's count of the rows of each kind, for the constants that the kernel omits.
+        self.gap_counts, self.period_counts = (_count(kind, obs.unit) for kind in (gap, period))
+        self.dosed_counts = np.bincount(obs.unit, obs.dose > 0)
         self.rows = Rows(
             np.searchsorted(obs.unit, np.arange(len(obs.units) + 1)),
             np.ascontiguousarray(self.design[:, : coef.n_random]),
             np.ascontiguousarray(self.design[:, -2]),
             age,
+            gap.astype(np.int64),
+            period.astype(np.int64),
             stages,
             coef.times,
             np.array([min(delay, ages) for delay in sampler.delays or [0] * coef.times], np.int64),
             cells,
+            bool(coef.instrument_names),
+            coef.dose_levels,
+            coef.robust,
         )
         unit_ages = np.maximum.reduceat(age + (obs.dose > 0), self.rows.first_row[:-1])
         self.cells = sum(math.comb(own + coef.times, coef.times) for own in unit_ages.tolist())
@@ -83,21 +123,36 @@ class Marginal:
         self.is_free = sampler.population_prior > 0
         self.is_gap = np.zeros_like(self.is_free)
         self.is_gap[len(coef.moderator_names) :] = self.is_free[len(coef.moderator_names) :]
+        first = len(sampler.common_prior) + len(sampler.first_stage_prior)
+        self.population_columns = slice(first, first + self.is_free.sum())  # of a point
         random, times = np.arange(coef.n_random), np.arange(coef.n_linear, coef.n_varying)
+        effects, level = coef.n_random + np.arange(stages), np.arange(coef.n_varying, coef.first_latent)
         # The order in which the kernel takes a unit's values.
-        self.order = np.concatenate([coef.n_random + np.arange(stages), random, times[::-1]])
+        self.order = np.concatenate([effects, random, level, times[::-1]])
 
     def unconstrain(self, draws: Floats) -> Floats:
-        """The kernel's draws as points, along the last axis."""
-        coef = self.coef
-        common, first_stage, population, share, errors, units, _ = coef.split(draws).values()
-        population = population[..., self.is_free.ravel()]
+        """The kernel's draws as points, along the last axis. The units' covariance comes last."""
+        coef, parts = self.coef, self.coef.split(draws)
+        population = parts["population"][..., self.is_free.ravel()]
         gaps = self.is_gap[self.is_free]
         population[..., gaps] = np.log(population[..., gaps])
-        errors = unconstrain_covariance(unpack_lower(errors, len(coef.error_factor)))
-        errors = errors if self.sampler.endogenous else errors[..., ::2]
-        units = unconstrain_covariance(unpack_lower(units, coef.population_shape[1]))
-        return np.concatenate([common, first_stage, population, logit(share), errors, units], -1)
+        errors = unconstrain_covariance(unpack_lower(parts["error_cov"], len(coef.error_factor)))
+        columns = [
+            parts["common"],
+            parts["first_stage"],
+            population,
+            logit(parts["latent_share"]),
+            errors if self.sampler.endogenous else errors[..., ::2],
+            unconstrain_process(parts, self.period_rows),
+            unconstrain_covariance(unpack_lower(parts["unit_cov"], coef.population_shape[1])),
+        ]
+        return np.concatenate(columns, axis=-1)
+
+    def population(self, points: Floats) -> Floats:
+        """point x trait x value, with the classes' gaps still as logs."""
+        population = np.zeros((len(points), *self.is_free.shape))
+        population[:, self.is_free] = points[:, self.population_columns]
+        return population
 
     def constrain(self, points: Floats) -> Parameters:
         """The parameters at each point, and the log prior with its Jacobian."""
@@ -105,11 +160,11 @@ class Marginal:
         priors = sampler.common_prior, sampler.first_stage_prior
         sizes = [*map(len, priors), self.is_free.sum(), len(coef.latent)]
         sizes.append(len(coef.error_factor) + sampler.endogenous)
-        common, first_stage, chosen, odds, errors, units = np.split(
+        sizes.append(2 * coef.robust + bool(coef.n_skews) + coef.n_skews)
+        common, first_stage, _, odds, errors, robust, units = np.split(
             points, np.cumsum(sizes), axis=1
         )
-        population = np.zeros((len(points), *self.is_free.shape))
-        population[:, self.is_free] = chosen
+        population = self.population(points)
         # A gap is half-normal, which doubles its density, and its log adds a Jacobian.
         log_prior = (population[:, self.is_gap] + math.log(2)).sum(axis=1)
         population[:, self.is_gap] = np.exp(population[:, self.is_gap])
@@ -119,9 +174,10 @@ class Marginal:
         log_prior += (log_expit(odds) + log_expit(-odds)).sum(axis=1)
         unit_cholesky, unit_log_prior = covariance_cholesky(units, sampler.unit_prior)
         error_cholesky, error_log_prior = self._constrain_errors(errors, sampler.error_prior)
-        log_prior += unit_log_prior + error_log_prior
+        process = constrain_process(robust, self.period_rows)
+        log_prior += unit_log_prior + error_log_prior + process.log_prior
         return Parameters(
-            common, first_stage, population, odds, error_cholesky, unit_cholesky, log_prior
+            common, first_stage, population, odds, error_cholesky, process, unit_cholesky, log_prior
         )
 
     def _constrain_errors(self, points: Floats, prior: CovariancePrior) -> tuple[Floats, Floats]:
@@ -170,8 +226,8 @@ class Marginal:
 
     def _likelihoods(self, at: Parameters, samples: int, stream: Ints) -> Floats:
         """point x unit: log likelihoods."""
-        coef, varying = self.coef, self.coef.n_varying
-        residual, offset, errors, constants = self._row_terms(at)
+        coef, varying = self.coef, self.coef.first_latent
+        errors, constants = self._errors(at)
         inverse = np.linalg.inv(at.unit_cholesky)
         precision = inverse.swapaxes(1, 2) @ inverse
         ordered = np.ascontiguousarray(precision[:, self.order[:, None], self.order])
@@ -182,8 +238,9 @@ class Marginal:
         whitening = np.linalg.inv(latent_cholesky)
         loadings = whitening @ lower @ at.unit_cholesky[:, :varying].swapaxes(1, 2)
         observed, classes = self.sampler.moderators[:, coef.latent], []
-        sds = np.diagonal(latent_cholesky, axis1=1, axis2=2) * coef.moderators.spread[coef.latent]
-        constants -= (np.log(sds) + LOG_TWO_PI / 2).sum(axis=1, keepdims=True)
+        # The normalising constants, of the unit's values and of those moderators in their own units.
+        constants -= np.log(np.diagonal(at.unit_cholesky, axis1=1, axis2=2)).sum(axis=1)[:, None]
+        constants -= (np.log(coef.moderators.spread[coef.latent]) + LOG_TWO_PI / 2).sum()
         variance = NOISE / len(observed)
         for signs in itertools.product((-1, 1), repeat=len(coef.latent)):
             halves = np.broadcast_to(np.array(signs) / 2, observed.shape)
@@ -194,34 +251,46 @@ class Marginal:
             )
             out = np.empty(constants.shape)
             _core.changepoint_marginal.fill_unit_likelihoods(
-                self.rows, residual, offset, errors, means, ordered, stream, samples, variance, out
+                self.rows, errors, means, ordered, stream, samples, variance, out
             )
             log_prob = log_expit(at.log_odds * signs).sum(axis=1, keepdims=True)
             classes.append(out + log_prob - np.square(whitened).sum(axis=2) / 2)
         return np.asarray(logsumexp(classes, axis=0) + constants)
 
-    def _row_terms(self, at: Parameters) -> tuple[Floats, Floats, Floats, Floats]:
-        """The kernel's residuals, offsets and errors, and by unit the log densities it omits."""
-        coef, design, dosed = self.coef, self.design, self.rows.dose > 0
-        residual = design[:, -1] - at.common @ design[:, coef.n_random : len(coef.order)].T
+    def _errors(self, at: Parameters) -> tuple[Errors, Floats]:
+        """The kernel's `Errors`, and point x unit: the logs of the constants that it omits."""
+        coef, design, process = self.coef, self.design, at.process
+        common, skew = np.split(at.common, [at.common.shape[1] - coef.n_skews], axis=1)
+        residual = design[:, -1] - common @ design[:, coef.n_random : coef.n_terms - coef.n_skews].T
+        index = at.first_stage @ design[:, coef.n_terms : -2].T
+
+        carry = np.where(self.gaps > 0, process.autocorrelation**self.gaps, 0)
+        scale = np.sqrt((1 - process.autocorrelation**2) / (1 - carry**2))
+        weight = process.period_weight
+        constants = np.log(scale) @ self.gap_counts + np.log(weight) @ self.period_counts
+
         sd = given_dose = at.error_cholesky[:, 0, :1]
-        offset, slope, constants = np.full(residual.shape, np.inf), 0 * sd, np.zeros(residual.shape)
+        control = dose_precision = steepness = slope = df = mean_sd = np.zeros_like(sd)
+        rows = np.diff(self.rows.first_row)
+        constants -= (np.log(sd * coef.outcome.spread) + LOG_TWO_PI / 2) * rows
         if coef.instrument_names:
-            cross, conditional_sd = at.error_cholesky[:, 1, :1], at.error_cholesky[:, 1, 1:]
-            dose_sd, index = (
-                np.hypot(cross, conditional_sd),
-                at.first_stage @ design[:, len(coef.order) : -2].T,
-            )
-            whitened, slope = (self.rows.dose - index) / dose_sd, cross / (sd * conditional_sd)
-            offset, given_dose = (
-                -index / conditional_sd - slope * residual,
-                sd * conditional_sd / dose_sd,
-            )
-            residual = residual - dosed * whitened * sd * cross / dose_sd
-            constants -= dosed * (
-                (whitened**2 + LOG_TWO_PI) / 2 + np.log(dose_sd * coef.dose_spread)
-            )
-        constants -= np.log(np.where(dosed, given_dose, sd) * coef.outcome.spread) + LOG_TWO_PI / 2
-        by_unit = np.add.reduceat(constants, self.rows.first_row[:-1], axis=1)
-        errors = np.hstack([sd**-2, given_dose**-2, slope])
-        return np.ascontiguousarray(residual), np.ascontiguousarray(offset), errors, by_unit
+            cross, given_outcome = at.error_cholesky[:, 1, :1], at.error_cholesky[:, 1, 1:]
+            dose_precision, steepness = 1 / (cross**2 + given_outcome**2), 1 / given_outcome
+            control, slope = sd * cross * dose_precision, cross * steepness / sd
+            given_dose = sd * given_outcome * np.sqrt(dose_precision)
+            per_dose = np.log(given_outcome * coef.dose_spread) + LOG_TWO_PI / 2
+            constants -= per_dose * self.dosed_counts
+        if coef.robust:
+            df, mean_sd = process.unit_df, mean_relative_sd(process.unit_df)
+            constants += log_weight_constant(df)
+        noise = [sd**-2, given_dose**-2, control, dose_precision, steepness, slope, df, mean_sd]
+        by_period = np.stack([weight, skew if coef.n_skews else 0 * weight], axis=2)
+        arrays = residual, index, np.stack([scale, carry], axis=2), by_period, np.hstack(noise)
+        return Errors(*map(np.ascontiguousarray, arrays)), constants
+
+
+def _count(kind: Ints, unit: Ints) -> Floats:
+    """kind x unit: the number of rows."""
+    counts = np.zeros((kind.max() + 1, unit.max() + 1))
+    np.add.at(counts, (kind, unit), 1)
+    return counts

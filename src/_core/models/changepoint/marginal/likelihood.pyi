@@ -4,9 +4,7 @@ from mktbayes._utils.types import Floats, Ints
 
 def fill_unit_likelihoods(
     rows: Any,
-    residuals: Floats,
-    offsets: Floats,
-    errors: Floats,
+    errors: Any,
     means: Floats,
     precisions: Floats,
     stream_state: Ints,

@@ -1,0 +1,1 @@
+"""The changepoint model's likelihood, with the units' own variables integrated out."""
