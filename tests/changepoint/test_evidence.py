@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::mktbayes.IdentificationWarning", "ignore:.*period before the first positive dose"
 )
 
+LONG = pytest.mark.long
 PAPER = {"levels": "random", "errors": "iid"}
 
 
@@ -88,7 +89,9 @@ def test_a_covariances_prior_integrates_to_one_in_its_unconstrained_parameters(p
     assert abs(found.value) < 4 * found.se < 0.08
 
 
-@pytest.mark.parametrize(("changepoints", "endogenous"), [(0, False), (1, True), (2, True)])
+@pytest.mark.parametrize(
+    ("changepoints", "endogenous"), [(0, False), (1, True), pytest.param(2, True, marks=LONG)]
+)
 def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogenous):
     """Against the likelihood averaged over draws from the prior, in the data's own units."""
     dose = np.array([[0, 1.2, 0.7, 1.5], [0, 0, 2, 0.9], [0, 0, 0, 0]])
@@ -102,7 +105,12 @@ def test_the_evidence_matches_brute_force_on_a_tiny_panel(changepoints, endogeno
         error_scales=[0.9, 0.8], between_scales=[0.5] * size,
     )  # fmt: skip
     model = changepoint(
-        "y ~ 1", instruments="z", changepoints=changepoints, endogenous=endogenous, priors=priors, **PAPER
+        "y ~ 1",
+        instruments="z",
+        changepoints=changepoints,
+        endogenous=endogenous,
+        priors=priors,
+        **PAPER,
     )
     found = quick(model, pd.DataFrame(data), draws=2000, tune=500, thin=2).evidence()
 
@@ -206,7 +214,7 @@ def test_the_sum_over_a_units_weight_is_all_but_exact_wherever_the_weight_lies(s
     assert found.std(axis=0).max() < 0.02
 
 
-@pytest.mark.parametrize("changepoints", [1, 2])
+@pytest.mark.parametrize("changepoints", [1, pytest.param(2, marks=LONG)])
 def test_folding_keeps_a_densitys_integral(changepoints):
     """The density is a normal, which has none of the symmetry, and the draws are exact."""
     model = changepoint("y ~ 1", instruments=None, changepoints=changepoints, moderators="m")
@@ -230,7 +238,7 @@ def test_folding_keeps_a_densitys_integral(changepoints):
 
 @pytest.mark.parametrize(
     ("changepoints", "instruments"),
-    [(0, None), (1, None), (1, "z"), pytest.param(2, None, marks=pytest.mark.long)],
+    [(1, None), *(pytest.param(*case, marks=LONG) for case in [(0, None), (1, "z"), (2, None)])],
 )
 def test_the_default_models_evidence_matches_brute_force(changepoints, instruments):
     data = small_panel(([0, 1, 2, 3, 4], [1, 2, 4], [0, 1]))
@@ -239,10 +247,14 @@ def test_the_default_models_evidence_matches_brute_force(changepoints, instrumen
     )
     fit = quick(model, data, draws=2000, tune=500, thin=2, cores=1)
     found, brute = fit.evidence(cores=1), Brute(fit)
-    rng, count = np.random.default_rng(0), 200_000
-    logs = brute.log_likelihoods(rng, brute.draw_parameters(rng, count), count).sum(axis=0)
+    rng, batch, count = np.random.default_rng(0), 100_000, 1_000_000 if instruments else 200_000
+    logs = np.hstack(
+        [
+            brute.log_likelihoods(rng, brute.draw_parameters(rng, batch), batch)
+            for _ in range(count // batch)
+        ]
+    ).sum(axis=0)
     error = np.hypot(np.linalg.norm(np.exp(logs - logsumexp(logs))), found.se)
-    print(found, logsumexp(logs) - np.log(count), error)
     assert abs(found.value - logsumexp(logs) + np.log(count)) < 4 * error < 0.4
 
 
@@ -251,6 +263,13 @@ def test_the_robust_errors_prior_integrates_to_one_in_the_unconstrained_paramete
     points = brute.points(brute.draw_parameters(np.random.default_rng(0), 8000))
     found = mb.evidence.bridge_sampling(points, lambda x: brute.marginal.constrain(x).log_prior)
     assert abs(found.value) < 4 * found.se < 0.1
+
+
+def test_more_empty_stages_than_can_be_folded_are_doubted():
+    model = changepoint("y ~ 1", instruments=None, changepoints=3, priors=tight_priors(), **PAPER)
+    fit = quick(model, small_panel(([0, 1, 2], [1, 2, 3])), draws=100, tune=50, cores=1)
+    with pytest.warns(mb.ConvergenceWarning):
+        assert any("try fewer changepoints" in doubt for doubt in fit.evidence(cores=1).doubts)
 
 
 def test_a_fit_with_groups_refuses_all_that_needs_a_units_likelihood():

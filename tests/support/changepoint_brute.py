@@ -75,13 +75,17 @@ class Brute:
         return self.marginal.unconstrain(np.hstack(parts))
 
     def log_likelihoods(self, rng, parameters, count):
-        """unit x draw, in the data's units, each given a unit's variables drawn from their prior."""
+        """unit x draw, in the data's units, given draws of the units' variables from the prior."""
         units = range(len(self.obs.units))
         return np.array([self._of_unit(rng, parameters, count, unit) for unit in units])
 
     def _of_unit(self, rng, at, count, unit):
         obs, coef, rows = self.obs, self.coef, self.obs.unit == unit
-        design, random, first_skew = coef.design(obs)[rows], coef.n_random, coef.n_terms - coef.n_skews
+        design, random, first_skew = (
+            coef.design(obs)[rows],
+            coef.n_random,
+            coef.n_terms - coef.n_skews,
+        )
         dose, root = design[:, -2], np.linalg.cholesky(at["unit_cov"])
         values = self.sampler.moderators[unit] @ at["population"]
         values = values + (root @ rng.normal(size=(count, root.shape[-1], 1)))[..., 0]

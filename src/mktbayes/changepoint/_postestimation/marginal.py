@@ -57,7 +57,7 @@ class Errors(NamedTuple):
     """Each point's errors as the kernel reads them. The last axes are structs of its unit.pxi."""
 
     residual: Floats  # point x row: the outcome less its common terms
-    index: Floats  # point x row: the first stage's fitted value
+    dose_index: Floats  # point x row: the first stage's fitted value
     by_gap: Floats  # point x gap x `Gap`
     by_period: Floats  # point x period x `Period`
     noise: Floats  # point x `Noise`
@@ -126,7 +126,10 @@ class Marginal:
         first = len(sampler.common_prior) + len(sampler.first_stage_prior)
         self.population_columns = slice(first, first + self.is_free.sum())  # of a point
         random, times = np.arange(coef.n_random), np.arange(coef.n_linear, coef.n_varying)
-        effects, level = coef.n_random + np.arange(stages), np.arange(coef.n_varying, coef.first_latent)
+        effects, level = (
+            coef.n_random + np.arange(stages),
+            np.arange(coef.n_varying, coef.first_latent),
+        )
         # The order in which the kernel takes a unit's values.
         self.order = np.concatenate([effects, random, level, times[::-1]])
 
@@ -238,7 +241,7 @@ class Marginal:
         whitening = np.linalg.inv(latent_cholesky)
         loadings = whitening @ lower @ at.unit_cholesky[:, :varying].swapaxes(1, 2)
         observed, classes = self.sampler.moderators[:, coef.latent], []
-        # The normalising constants, of the unit's values and of those moderators in their own units.
+        # The normalising constants of the unit's values, and of those moderators as given.
         constants -= np.log(np.diagonal(at.unit_cholesky, axis1=1, axis2=2)).sum(axis=1)[:, None]
         constants -= (np.log(coef.moderators.spread[coef.latent]) + LOG_TWO_PI / 2).sum()
         variance = NOISE / len(observed)

@@ -70,8 +70,10 @@ cdef inline lanes exp_of_negative(lanes x) noexcept nogil:
     return exp_lanes(at_least(x, splat(-300.0)))
 
 
-cdef inline void fill_system(Unit* unit, lanes weight) noexcept nogil:
-    cdef Py_ssize_t size = unit.size, n = size + 1, linear = unit.linear, i, j
+cdef inline void fill_system(
+    Unit* unit, lanes weight, Py_ssize_t size, Py_ssize_t linear
+) noexcept nogil:
+    cdef Py_ssize_t n = size + 1, i, j
     cdef const double* by_target = unit.products + linear * (linear + 1)
     cdef const double* by_gradient = by_target + linear + 1
     cdef const double* by_level = by_gradient + linear + 1
@@ -98,15 +100,23 @@ cdef inline void fill_system(Unit* unit, lanes weight) noexcept nogil:
         border[linear] = border[linear] + weight * by_level[linear] + unit.level_gradient
 
 
-cdef inline lanes log_cell_integral(Unit* unit, lanes weight) noexcept nogil:
+cdef lanes log_cell_integral(Unit* unit, lanes weight) noexcept nogil:
     """The log integral over all the values, ignoring that the times must lie in the current cell.
 
     Leaves `system` factorised.
     """
-    cdef Py_ssize_t n = unit.size + 1, i, j, k
+    if unit.size == 4 and unit.linear == 3:  # the commonest model, whose loops can then be unrolled
+        return factorise(unit, weight, 4, 3)
+    return factorise(unit, weight, unit.size, unit.linear)
+
+
+cdef inline lanes factorise(
+    Unit* unit, lanes weight, Py_ssize_t size, Py_ssize_t linear
+) noexcept nogil:
+    cdef Py_ssize_t n = size + 1, i, j, k
     cdef lanes* system = unit.system
     cdef lanes determinant = splat(1.0), least = splat(1.0), inverse, factor
-    fill_system(unit, weight)
+    fill_system(unit, weight, size, linear)
     for k in range(n - 1):
         determinant, least = determinant * system[k * n + k], at_most(least, system[k * n + k])
         inverse = splat(1.0) / system[k * n + k]

@@ -6,6 +6,8 @@
 # ratios' variance finite, at quantiles that the golden ratio spreads evenly.
 
 cdef double LEVEL_SCALE = 0.62  # of that logistic, in sds of the normal that it replaces
+# That adds a variance of about this over the samples squared, from tails that a pilot run misses.
+cdef double LEVEL_NOISE = 0.15
 cdef double GOLDEN = 0.6180339887498949
 
 cdef enum:
@@ -55,7 +57,7 @@ cdef inline double conditional_sd(const Unit* unit, Py_ssize_t at, int lane) noe
 
 
 cdef double draw_times(Unit* unit, Py_ssize_t cell, int lane, Stream* stream) noexcept nogil:
-    """Returns the log probability that they lie in the cell, as a sum over each given the earlier."""
+    """Returns the log probability of the cell, as a sum over each time given the earlier."""
     cdef double value = 0, remaining = unit.ages, mean, sd, delay, low, high
     cdef Py_ssize_t k, at
     for k in range(unit.times):
@@ -82,7 +84,7 @@ cdef inline double set_dose_level(Unit* unit, int lane, double quantile) noexcep
 
 
 cdef inline void draw_linear_values(Unit* unit, int lane, Stream* stream) noexcept nogil:
-    """The effects reach an undosed row only through a lag, so they are drawn only if there are lags."""
+    """The effects reach an undosed row only through a lag, so only robust errors need them."""
     cdef Py_ssize_t at
     for at in range(unit.linear - 1, (0 if unit.robust else unit.stages) - 1, -1):
         unit.value[at] = (

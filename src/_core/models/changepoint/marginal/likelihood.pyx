@@ -59,7 +59,7 @@ def fill_unit_likelihoods(
     cdef const int64_t* gap = as_int64(rows.gap, n)
     cdef const int64_t* period = as_int64(rows.period, n)
     cdef const double* residual = as_doubles(errors.residual, points * n)
-    cdef const double* index = as_doubles(errors.index, points * n)
+    cdef const double* index = as_doubles(errors.dose_index, points * n)
     cdef const Gap* by_gap = <Gap*>as_doubles(errors.by_gap, points * gaps * 2)
     cdef const Period* by_period = <Period*>as_doubles(errors.by_period, points * periods * 2)
     cdef const Noise* noise = <Noise*>as_doubles(
@@ -111,6 +111,8 @@ cdef double unit_likelihood(
     weigh_cells(unit)
     value = normalise_cells(unit)
     if value > -INFINITY and (unit.times > 1 or expands):
+        if unit.dose_level:
+            samples = max(samples, <Py_ssize_t>min(MOST_SAMPLES, sqrt(LEVEL_NOISE / variance)))
         # A pilot run sets the number of samples. Reusing its draws would bias the estimate.
         mean_importance_ratio(unit, stream, TRIAL_SAMPLES, expands, &mean_square)
         samples = max(samples, <Py_ssize_t>min(MOST_SAMPLES, mean_square / variance))

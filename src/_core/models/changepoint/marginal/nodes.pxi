@@ -72,7 +72,7 @@ cdef Bell find_bell(Unit* unit, Bell bell) noexcept nogil:
 
 
 cdef inline Bell fit_bell(lanes logs, double middle, double step, double usual) noexcept nogil:
-    """Through the three nodes nearest the top. The power is kept within reach of the `usual` one."""
+    """Through the three nodes nearest the top, with a power not too far from the `usual` one."""
     cdef int top = 1 + (lane_of(logs, 2) > lane_of(logs, 1))
     cdef double rise = lane_of(logs, top) - lane_of(logs, top - 1)
     cdef double next_rise = lane_of(logs, top + 1) - lane_of(logs, top)
@@ -80,7 +80,9 @@ cdef inline Bell fit_bell(lanes logs, double middle, double step, double usual) 
     cdef double power = (growth * rise - next_rise) / ((growth - 1) * step)
     power = min(power, 100 * usual) if power > usual / 2 else usual / 2
     # The squared weight at the mode is that at the top node, divided by this.
-    cdef double ratio = 2 * (step - (next_rise if next_rise > -rise else rise) / power) / (growth - 1)
-    ratio *= 1 if next_rise > -rise else growth
+    cdef double ratio = step - next_rise / power if next_rise > -rise else (
+        growth * (step - rise / power)
+    )
+    ratio *= 2 / (growth - 1)
     ratio = min(ratio, 1e4) if ratio > 0.05 else 0.05
     return Bell(middle + (top - 1.5) * step - log(ratio) / 2, 1 / sqrt(2 * power))

@@ -6,8 +6,8 @@
 #
 # Only the stages' columns depend on the cell. Whitening puts a dose in its own row and in the next,
 # so they are differences of running `sums` over the doses, apart from one `lag_product` where two
-# stages meet. A row of `sums` follows a column of `products` from the random terms on, and ends with
-# the doses' own squares.
+# stages meet. A row of `sums` follows a column of `products` from the random terms on, and ends
+# with the doses' own squares.
 
 cdef enum:
     EXTRA_ROWS = 3
