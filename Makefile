@@ -2,6 +2,7 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+DATA ?= data
 BIN := $(VENV)/bin
 CORE := $(shell find src/_core -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
 
@@ -43,6 +44,7 @@ bench: $(VENV)/extra-bench
 studies: $(VENV)/built
 	$(BIN)/python bench/changepoint_study.py $(ARGS)
 	$(BIN)/python bench/changepoint_choice.py
+	$(BIN)/python bench/changepoint_placebo.py $(DATA)
 	$(BIN)/python bench/strategic_study.py
 	$(BIN)/python bench/supply_study.py
 

@@ -72,7 +72,7 @@ def choice(folder, seed):
     data = workloads.placebo(seed, *real_panel(folder, "prices"))[0]
     warnings.simplefilter("ignore")  # the table says which evidence is trusted
     fits = {k: fit_and_listen(replace(MODEL, changepoints=k), data, seed)[0] for k in (0, 1)}
-    table = mb.compare({k: fit.evidence(draws=1000, cores=1) for k, fit in fits.items()})
+    table = mb.compare({k: fit.evidence(draws=500, cores=1) for k, fit in fits.items()})
     lead = table.log_evidence[1] - table.log_evidence[0]
     return {"changepoint chosen": table.chosen[1], "lead": lead, "trusted": table.trusted.all()}
 

@@ -18,13 +18,18 @@ def truncated_normal():
     return [line("One-sided truncated normals", ours, peer, *cells)], ns
 
 
-def against_peer(what, runs, labels, pick, name, peer, *targets):
+def ess_rates(runs, labels, pick):
     """`labels` maps the peer's parameters to ours, and `pick` makes one ESS of theirs."""
     sizes = [
         pick([run["posterior"][label]["ess_bulk"] for label in labels.values()]) for run in runs
     ]
+    return np.array(sizes) / [run["cpu_seconds"] for run in runs]
+
+
+def against_peer(what, runs, labels, pick, name, peer, *targets):
     seconds, sweeps = np.array([run["cpu_seconds"] for run in runs]), runs[0]["sweeps"]
-    rates = sizes / seconds
+    rates = ess_rates(runs, labels, pick)
+    sizes = rates * seconds
     ours = (
         f"{np.median(rates):,.0f} ESS/s ({min(rates):,.0f} to {max(rates):,.0f}). A sweep: "
         f"{duration(np.median(seconds) / sweeps)}, {np.median(sizes) / sweeps:.2f} ESS"
@@ -112,12 +117,16 @@ def changepoint():
         peers["NumPyro"] = call(sys.executable, HERE / "peers/changepoint_numpyro.py", path)
     if has_r("jsonlite", "rjags"):
         peers["JAGS"] = call("Rscript", HERE / "peers/changepoint_jags.R", path)
-    what, lines = "Changepoints, 30 firms x 12 years (slowest parameter)", []
+    what, lines = "Changepoints, the paper's model, 30 firms x 12 years (slowest parameter)", []
     for (name, peer), targets in zip(peers.items(), [(10, 30), ()], strict=True):
         lines += against_peer(what, runs, CHANGEPOINT_LABELS, min, name, peer, *targets)
         lines += agreement(alike, CHANGEPOINT_LABELS, peer, f"{name}'s, with its priors")
         what = "The same"
-    return lines, {"ours": runs, "ours_with_their_priors": alike, **peers}
+    default = [measure("changepoint", seed, "default") for seed in SEEDS]
+    paper = {"ess_per_second": np.median(ess_rates(runs, CHANGEPOINT_LABELS, min))}
+    what = "The same, with correlated levels and robust errors"
+    lines += against_peer(what, default, CHANGEPOINT_LABELS, min, "The paper's model", paper, 0.5)
+    return lines, {"ours": runs, "ours_with_their_priors": alike, "default": default, **peers}
 
 
 def error_correction_labels():

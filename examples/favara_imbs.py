@@ -4,9 +4,8 @@ Data: Favara and Imbs, "Credit Supply and the Price of Housing", from the modern
 1,048 US counties from 1994 to 2005. The dose is the number of restrictions on interstate branching
 that a state had lifted, from 0 to 4.
 
-The panel has no instrument, so the dose is taken for exogenous. Counties are taken for independent
-too, although those of one state share their dose and their housing market. So the intervals are too
-narrow, and a late effect cannot be told from the states' own booms after 2003.
+The panel has no instrument, so the dose is taken for exogenous. The counties of one state share their
+dose and their housing market, so they share shocks in the model too.
 
 Run: python examples/favara_imbs.py [folder for the plots]
 """
@@ -36,9 +35,11 @@ def main():
         unit="county",
         time="year",
         moderators="growth_1994",
+        group="state",
         missing="drop",
     )
-    fit = model.fit(data, thin=5, seed=1)
+    fit = model.fit(data, seed=1)
+    print(fit.fixed_effects().round(3).to_string())
     print(fit.summary(["effect", "response_time"]).round(3).to_string())
     print(fit.moderator_table().to_string())
     print("Shares of the treated county-years in each stage:", fit.stage_shares.round(2).tolist())
@@ -50,7 +51,7 @@ def main():
         f"Highest R-hat {table.r_hat.max():.3f}, fewest effective draws {table.ess_bulk.min():.0f}"
     )
     if sys.argv[1:]:
-        common = replace(model, delay=5).fit(data, thin=2, seed=1)
+        common = replace(model, delay=5).fit(data, seed=1)
         labels = ("each county's own delay", "five years for all")
         axes = fit.plot_event_study(split=True, other=common, labels=labels)
         axes[0].figure.savefig(Path(sys.argv[1], "favara_imbs_event_study.png"))

@@ -4,7 +4,7 @@ Run it before and after a change that should alter no result, on one machine, an
 
     python tools/draw_checksums.py [family ...] > before.txt
 
-It uses the public interface alone, so it runs on any release. MKTBAYES_PORTABLE=1 checks the
+It uses the public interface alone. MKTBAYES_PORTABLE=1 checks the
 portable build.
 """
 
@@ -62,6 +62,7 @@ def tobit():
 
 def changepoint():
     data = mb.changepoint.simulate(seed=1, firms=50, moderation=0.3, confounding=0.7)[0]
+    data["region"] = data.firm % 12
     model = mb.ChangepointSEM(
         "y ~ C(year)", treatment="x", instruments="loose * relation", unit="firm", time="year"
     )
@@ -70,6 +71,7 @@ def changepoint():
     yield "predict", [fit.predict(), fit.predict(data.assign(x=data.x / 2), seed=1)]
     yield "likelihood", [fit.log_likelihood(draws=4)]
     for name, options in {
+        "groups": {"group": "region", "instruments": None},
         "no changepoint": {"changepoints": 0},
         "two changepoints": {"changepoints": 2, "random": "center(year)"},
         "fixed delay": {"delay": 2},

@@ -7,7 +7,7 @@ import pytest
 import mktbayes as mb
 from mktbayes.changepoint._data.identification import instrument_strength
 from mktbayes.sampling import Chain, check_settings
-from support.fitting import bind, changepoint, quick
+from support.fitting import PAPER, bind, changepoint, quick
 
 
 def with_value(column, value, row=17):
@@ -174,7 +174,7 @@ def test_the_first_stage_f_is_that_of_a_regression_with_firm_dummies(firms):
 
 
 def test_a_bad_number_names_the_firm(firms):
-    model = changepoint()
+    model = changepoint(**PAPER)  # which reads these sums, and does not remake them
     sampler = bind(model, firms)
     sampler.layout.term_sums[0, 0, 0, 2] = np.nan
     chain = Chain(sampler, check_settings(5, 0, 1, 1, 0, 0), 0)

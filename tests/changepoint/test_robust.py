@@ -102,7 +102,7 @@ def test_intervals_with_noise_cover_new_firms_outcomes(persistent):
 
 def test_treated_units_that_start_higher_show_no_effect():
     rng = np.random.default_rng(1)
-    dose = staggered(rng, 400, 5)
+    dose = np.outer(np.arange(400) < 200, np.arange(5) >= 1) * 1.0
     y = rng.normal(size=(400, 1)) + 3 * dose.max(axis=1, keepdims=True) + rng.normal(size=(400, 5))
     fit, paper = (quick(model(**options), panel(y, dose), **RUN) for options in ({}, PAPER))
     assert z(paper, "effect", 0) > 4
@@ -160,8 +160,8 @@ def test_chains_move_between_the_ways_of_leaving_a_stage_empty(options):
     data = mb.changepoint.simulate(seed=1, firms=60, effects=[1.0], response_times=[])[0]
     with pytest.warns(mb.IdentificationWarning, match="all but empty.*changepoints="):
         fit = quick(changepoint(**options), data, draws=1500, tune=500)
-    first_is_empty = fit._draws.posterior.stage_share.sel(stage=0) < 0.5
-    assert (first_is_empty.diff("draw").sum("draw") > 20).all()
+    first_is_empty = fit._draws.posterior.stage_share.sel(stage=0).to_numpy() < 0.5
+    assert (np.diff(first_is_empty).sum(axis=1) > 20).all()
 
 
 def test_chains_that_stay_apart_are_told_to_lower_changepoints(firms):

@@ -64,8 +64,8 @@ class ChangepointSEM(Estimator[ChangepointFit]):
         "correlated" lets a unit's level depend on its treatment, as fixed effects do. "random"
         takes it for independent of the treatment, as the paper does.
     errors
-        "robust" makes the outcome's errors AR(1), with a variance for each unit. "iid" makes them
-        independent with one variance, as the paper does.
+        "robust" makes the outcome's errors AR(1), skewed, and with a variance for each unit and
+        each period. "iid" makes them independent with one variance, as the paper does.
     group
         The column of the groups, such as states, whose units share persistent shocks. Give it
         whenever the treatment arrives by group.
