@@ -4,8 +4,8 @@ Data: Favara and Imbs, "Credit Supply and the Price of Housing", from the modern
 1,048 US counties from 1994 to 2005. The dose is the number of restrictions on interstate branching
 that a state had lifted, from 0 to 4.
 
-The panel has no instrument, so the dose is taken for exogenous. The counties of one state share their
-dose and their housing market, so they share shocks in the model too.
+The panel has no instrument, so the dose is taken for exogenous. The counties of one state share
+their dose and their housing market, so they share shocks in the model too.
 
 Run: python examples/favara_imbs.py [folder for the plots]
 """
@@ -35,7 +35,7 @@ def main():
         unit="county",
         time="year",
         moderators="growth_1994",
-        group="state",
+        group="state_n",
         missing="drop",
     )
     fit = model.fit(data, seed=1)
