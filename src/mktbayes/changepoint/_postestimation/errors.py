@@ -57,7 +57,7 @@ def _draw_whitened_errors(
     obs: Observations, draws: UnitDraws, rows: Ints, rng: np.random.Generator
 ) -> Floats:
     cov = flat(draws.population["error_cov"])[..., None]
-    mean, variance, dose = 0.0, cov[:, 0, 0], obs.dose[rows]
+    mean, variance, dose = np.zeros(1), cov[:, 0, 0], obs.dose[rows]
     if obs.instruments and "rho" in draws.population:
         # Condition the outcome's error on the dose's, which is drawn where the dose is censored.
         instruments = with_constant(obs.instruments.values[rows])
