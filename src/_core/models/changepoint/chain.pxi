@@ -147,7 +147,7 @@ cdef struct Chain:
     Blocks blocks
     Stream* stream  # for the population's draws; each block has its own
     const int64_t* sweeps  # how many have been made
-    int64_t time_regression_start  # the first sweep that runs `draw_time_regression`
+    int64_t long_moves_start  # the first sweep that runs `swap_stages` and `draw_time_regression`
     int first_stage_steps
     double oldest  # the greatest age of any dosed row
     bint reports_average  # the paper's model keeps the draws that it has always stored

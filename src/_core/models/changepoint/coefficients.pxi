@@ -13,6 +13,8 @@
 #
 # The first two groups are integrated out in turn, and then the draws run in reverse: the first
 # stage and the control, the first two groups given those, and the units' deviations given all.
+# Any groups' shocks are integrated out after the deviations, and drawn before them
+# (errors/group_shocks.pxi). With robust errors the equation is the whitened one.
 
 cdef enum:
     CONTROL_ROUNDS = 2  # of drawing the first stage and the control, each given the other

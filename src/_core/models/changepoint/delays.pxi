@@ -1,4 +1,4 @@
-# Step 4, the delay draw: each unit's response times, with its linear coefficients integrated out.
+# Step 7, the delay draw: each unit's response times, with its linear coefficients integrated out.
 #
 # A delay is ceil(max(response time, 0)), so drawing the time draws the delay. Each time is drawn
 # exactly from its distribution given the unit's other times (`draw_time`):

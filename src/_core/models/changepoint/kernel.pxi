@@ -183,7 +183,7 @@ cdef class Kernel(_ChainKernel):
         )
         self.attach(family, &chain.failure, record, sampler.layout.unit_at.ravel())
         chain.sweeps = &self.record.clock.sweeps
-        chain.time_regression_start = sampler.time_regression_start(record.tune)
+        chain.long_moves_start = sampler.long_moves_start(record.tune)
 
     cdef allocate(self, layout, int threads):
         cdef Chain* chain = &self.chain

@@ -17,7 +17,9 @@ cdef double SWAP_RATE = 0.25  # the share of sweeps that try one
 cdef bint swap_stages(Chain* chain) noexcept nogil:
     """Of the units' covariance only the inverse is updated."""
     cdef SecondLevel* level = &chain.level
-    if not level.times or uniform(chain.stream) > SWAP_RATE:
+    if not level.times or chain.sweeps[0] < chain.long_moves_start:
+        return True
+    if uniform(chain.stream) > SWAP_RATE:
         return True
     chain.current = <Py_ssize_t>(uniform(chain.stream) * level.times)
     cdef double log_ratio = sum_over_units(chain, add_swap_ratio, 1)[0]

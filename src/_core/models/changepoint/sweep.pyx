@@ -17,7 +17,7 @@ A moderator with a latent instrument is the mean of one of two latent classes, p
 joins `cov`. All population coefficients have independent normal priors. Both covariances have an
 inverse Wishart prior, whose scale may be random (mcmc/covariance.pxd).
 
-`sweep` lists the steps. Each is in the file of its name, which opens with its method. Values,
+`sweep` lists the steps. Each has a file, here or in errors/, which opens with its method. Values,
 traits and linear coefficients are defined in chain.pxi, and a row's age in stages.pxi.
 """
 

@@ -29,7 +29,7 @@ cdef bint draw_time_regression(Chain* chain) noexcept nogil:
     if not level.times:
         return True
     chain.current = <Py_ssize_t>(uniform(chain.stream) * level.times)
-    if chain.sweeps[0] < chain.time_regression_start:
+    if chain.sweeps[0] < chain.long_moves_start:
         return True
     cdef Py_ssize_t at = level.linear + chain.current
     cdef double* point = chain.work

@@ -29,7 +29,7 @@ from mktbayes.sampling import (
 
 # The sd of the normal prior on the mean of each latent class, for a standardised moderator.
 CLASS_SD = 2.0
-LATEST_TIME_REGRESSION_START = 200
+LATEST_LONG_MOVES_START = 200
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,13 @@ class ChangepointSampler:
         rest = 300 * dosed + len(self.layout.unit_at) * columns**2
         return int(np.clip(rest / 3 / one_step, 2, 8))
 
-    def time_regression_start(self, tune: int) -> int:
-        """The first sweep that runs the step of time_regression.pxi.
+    def long_moves_start(self, tune: int) -> int:
+        """The first sweep that runs the steps of stage_swap.pxi and time_regression.pxi.
 
-        Until the stages' effects have separated, any response time fits about as well, and that
-        step's long moves could leave the chain stuck far from the posterior.
+        Until the stages' effects have separated, any response time fits about as well, and their
+        long moves could leave the chain stuck far from the posterior.
         """
-        return min(tune // 2, LATEST_TIME_REGRESSION_START)
+        return min(tune // 2, LATEST_LONG_MOVES_START)
 
     def start(self, rng: np.random.Generator) -> State:
         """A random state, dispersed around the pooled fits."""
