@@ -212,7 +212,11 @@ def test_placebos_report_progress(fit):
     assert reports[-1].done == reports[-1].total == 4 * 60
 
 
-def test_ctrl_c_keeps_the_placebos_so_far_and_leaves_no_thread(fit):
+def test_ctrl_c_keeps_the_placebos_so_far_and_leaves_no_thread(fit, request):
+    # A shell's background job ignores SIGINT, and the test would then never end.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def press_after(refits):
         def press(progress):
             if progress.done >= refits * progress.sweeps_per_chain:

@@ -185,6 +185,15 @@ def test_a_finding_that_fixed_effects_do_not_share_is_sent_to_placebo():
         quick(model(), panel(noise + dose, dose), **RUN)
 
 
+def test_an_average_effect_far_from_that_of_fixed_effects_is_warned_of():
+    # Entries are staggered and the effect keeps growing, which a single stage cannot follow.
+    rng = np.random.default_rng(0)
+    dose = staggered(rng, 200, 10)
+    y = ar1(rng, np.full(200, 0.3), 0.5, 10) + dose * (dose.cumsum(axis=1) - 1)
+    with pytest.warns(mb.IdentificationWarning, match="does not overlap that of two-way"):
+        quick(model(), panel(y, dose), **RUN)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

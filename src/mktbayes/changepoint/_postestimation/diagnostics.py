@@ -32,7 +32,7 @@ def warn_of_posterior(spec: Specification, obs: Observations, posterior: xr.Data
     if "latent_gap" in posterior:
         _warn_of_weak_classes(posterior)
     if "average_effect" in posterior and not spec.instruments:
-        _warn_if_fixed_effects_see_nothing(spec, obs, posterior)
+        _warn_if_fixed_effects_disagree(spec, obs, posterior)
 
 
 def _warn_of_empty_stages(posterior: xr.Dataset) -> None:
@@ -68,7 +68,7 @@ def _warn_of_weak_classes(posterior: xr.Dataset) -> None:
             )
 
 
-def _warn_if_fixed_effects_see_nothing(
+def _warn_if_fixed_effects_disagree(
     spec: Specification, obs: Observations, posterior: xr.Dataset
 ) -> None:
     """A stage with its own delays can fit jumps that the errors' model does not allow for.
@@ -76,14 +76,12 @@ def _warn_if_fixed_effects_see_nothing(
     stages = flat(posterior["effect"])[..., 0].T
     low, high = central_interval(np.vstack([flat(posterior["average_effect"]), stages]), 0.95)
     found = np.flatnonzero((low > 0) | (high < 0))
-    if not len(found):
-        return
     try:
         slope = fixed_effects(spec, obs)
     except DataError:
         return
     fixed_low, fixed_high = slope.interval(0.95)
-    if fixed_low < 0 < fixed_high:
+    if len(found) and fixed_low < 0 < fixed_high:
         name = f"stage {found[0] - 1}'s effect" if found[0] else "the average effect"
         warn(
             f"The 95% interval of {name} excludes zero, but that of two-way fixed effects with "
@@ -92,5 +90,17 @@ def _warn_if_fixed_effects_see_nothing(
             "Check it with fit.placebo() before you act on it."
             + " If the treatment arrived by group, pass group= too."
             * (spec.group is None),
+            IdentificationWarning,
+        )
+    # The two often differ in size when effects change after entry, so only the sign is an alarm.
+    elif (low[0] < 0 < fixed_low and high[0] < fixed_low) or (
+        fixed_high < 0 < high[0] and fixed_high < low[0]
+    ):
+        warn(
+            f"The 95% interval of the average effect ({low[0]:.3g} to {high[0]:.3g}) does not "
+            f"overlap that of two-way fixed effects ({fixed_low:.3g} to {fixed_high:.3g}). The "
+            "model leans on quiet units and on the change at entry, while fixed effects can be "
+            "misled by effects that change after entry. Look at fit.plot_event_study() and "
+            "fit.pre_trend() before you act on either.",
             IdentificationWarning,
         )
