@@ -55,6 +55,7 @@ studies: $(VENV)/extra-plot
 	$(BIN)/python bench/shared_node.py
 	$(BIN)/python bench/strategic_study.py
 	$(BIN)/python bench/supply_study.py
+	$(BIN)/python bench/supply_verdicts.py
 
 clean:
 	rm -rf build $(VENV) *.egg-info

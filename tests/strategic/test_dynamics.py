@@ -147,6 +147,31 @@ def test_experiments_average_paths_and_are_plotted(fits):
     plt.close("all")
 
 
+def test_the_market_adds_up_the_players_and_the_non_players(simulated):
+    data = simulated[0][:6000]
+    own = data[data.brand == 0].assign(brand=9, ad=0, display=0, price=data.price / 2, sales=7.0)
+    whole = pd.concat([data, own], ignore_index=True)[RAW]
+    whole = whole.join(
+        state_variables(whole, **GAME_KEYS, **COLUMNS, sales="sales", non_players=[9])
+    )
+    data = whole[whole.brand != 9].dropna()
+    demand = linear("log(sales) ~ ad + price", data)
+    rules = {"price": linear("price ~ ad + lag_price", data), "demand": demand}
+    dynamics = Dynamics(strategic().fit(data, starts=1), **rules, data=whole)
+    table = dynamics.experiment([0.3], firm=1, weeks=60, burn_in=10, draws=30)
+    market = table.query("player == 2").set_index(["moved_by", "outcome"])
+    for who, threshold in [("none", 0.5), ("one", {1: 0.3}), ("all", 0.3)]:
+        path = dynamics.run(threshold, weeks=70).query("week > 10")
+        sales = path.sales.sum() / 60 + 7
+        price = (path.sales @ path.price / 60 + 7 * own.price.mean()) / sales
+        np.testing.assert_allclose(market.market_estimate[who], [path.ad.mean(), price, sales])
+    change = market.loc["all", "sales"]
+    assert 0 < change.market_change_low < change.market_change < change.market_change_high
+    axes = dynamics.plot_experiment(table, whole_market=True)
+    np.testing.assert_allclose(axes[2].lines[2].get_ydata(), [change.market_change, 0])
+    plt.close("all")
+
+
 def test_intervals_come_from_the_rules_covariances(simulated, fits):
     demand = linear("sales ~ cost", simulated[0])
     table = Dynamics(fits["ad"], demand=demand).experiment([], weeks=12, burn_in=0, draws=4000)

@@ -7,14 +7,15 @@ from support.supply_joint import SABOTAGED, VARIANTS
 
 
 @pytest.mark.parametrize(
-    ("name", "replicates"), sized_variants(VARIANTS, "varying elasticity", "random effects")
+    ("name", "replicates"),
+    sized_variants(VARIANTS, "varying elasticity", "prices, random effects"),
 )
 def test_the_sweep_keeps_the_joint_distribution(name, replicates):
     assert not failures(VARIANTS[name], replicates)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["varying elasticity", "random effects"])
+@pytest.mark.parametrize("name", ["varying elasticity", "random effects", "prices"])
 def test_the_portable_build_keeps_the_joint_distribution(name, monkeypatch):
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert not failures(VARIANTS[name])

@@ -1,14 +1,12 @@
-"""Fitting and comparing the supply models, their hold-out test, and allocating a budget."""
+"""Fitting and comparing the supply models, and their hold-out test."""
 
 import pickle
 from dataclasses import replace
 
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 from scipy.special import logsumexp
 
 import mktbayes as mb
@@ -21,18 +19,6 @@ LONGER = {"draws": 600, "tune": 400}
 @pytest.fixture(scope="module")
 def weeks():
     return simulate(seed=0, supply="common_shocks")[0]
-
-
-@pytest.fixture(scope="module")
-def regions():
-    data = simulate(seed=0, model="cobb_douglas", rows=9)[0]
-    size = np.linspace(1, 5, 9)
-    return data.mul(size, axis=0).assign(size=size, name=list("ihgfedcba"))
-
-
-@pytest.fixture(scope="module")
-def regions_fit(regions):
-    return quick(cobb_douglas("random_effects", per="size", unit="name"), regions, **LONGER)
 
 
 @pytest.mark.parametrize(
@@ -143,61 +129,6 @@ def test_optimal_inputs_match_the_papers_table_1():
     np.testing.assert_allclose(found, expected, atol=0.005)
 
 
-def expected_output(fit, data, weights):
-    """A function from the units' promotion, `weights` times that per head, to output by draw."""
-    units = "log_intercept" in fit.units
-    posterior = fit.posterior.sel(draw=fit.units.draw) if units else fit.posterior
-    intercepts, exponents = (
-        x.to_numpy().reshape(x.sizes["chain"] * x.sizes["draw"], -1)
-        for x in ((fit.units if units else posterior).log_intercept, posterior.exponent)
-    )
-    scale = (
-        weights * np.exp(intercepts) * (data.branches / data["size"]).to_numpy() ** exponents[:, 1:]
-    )
-    return lambda amounts: (scale * (np.asarray(amounts) / weights) ** exponents[:, :1]).sum(axis=1)
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"weighted": False}, {"budget": 30, "bounds": (2.5, np.linspace(3, 4.5, 9))}]
-)
-def test_allocate_matches_a_general_optimiser(regions_fit, regions, options):
-    found = regions_fit.allocate("promo", **options)
-    table, weights = found.table, regions["size"].to_numpy() ** options.get("weighted", True)
-    output, budget = expected_output(regions_fit, regions, weights), table.optimal.sum()
-    assert budget == pytest.approx(
-        options.get("budget", (regions.promo / regions["size"]) @ weights)
-    )
-    best = optimize.minimize(
-        lambda amounts: -output(amounts).mean(),
-        np.full(9, budget / 9),
-        bounds=optimize.Bounds(*options.get("bounds", (1e-6, np.inf))),
-        constraints=optimize.LinearConstraint(np.ones(9), budget, budget),
-        tol=1e-12,
-    )
-    assert (found.method, list(table.index)) == ("exact", list(regions.name))
-    np.testing.assert_allclose(table.optimal, best.x, rtol=1e-3)
-    gains = output(table.optimal) - output(table.observed)
-    expected = [gains.mean(), *np.quantile(gains, [0.025, 0.975])]
-    np.testing.assert_allclose([found.gain, found.gain_low, found.gain_high], expected)
-    np.testing.assert_allclose(found.plot().lines[0].get_ydata(), table.optimal)
-    plt.close("all")
-
-
-def test_increasing_returns_are_annealed_to_a_corner_with_a_warning(regions):
-    noise = np.random.default_rng(0).normal(0, 0.1, 9)
-    per_head = (regions.promo / regions["size"]) ** 1.4 * (
-        regions.branches / regions["size"]
-    ) ** 0.3
-    data = regions.assign(customers=regions["size"] * (per_head + noise))
-    fit = quick(cobb_douglas(per="size"), data, draws=100, tune=400)
-    with pytest.warns(mb.IdentificationWarning, match="annealing"):
-        found = fit.allocate("promo")
-    output = expected_output(fit, data, data["size"].to_numpy())
-    best = max(output(corner).mean() for corner in data.promo.sum() * np.eye(9))
-    assert found.method == "annealing"
-    assert found.table.optimal_output.sum() == pytest.approx(best, rel=1e-6)
-
-
 def test_increasing_returns_reject_both_supply_stories():
     data = simulate(seed=0, model="cobb_douglas", rows=60)[0]
     data["customers"] = data.promo**0.9 * data.branches**0.6 + np.random.default_rng(0).normal(
@@ -207,18 +138,6 @@ def test_increasing_returns_reject_both_supply_stories():
     table = mb.compare({str(s): quick(cobb_douglas(s), data, **LONGER) for s in stories})
     assert table.index[0] == "None"
     assert table.difference.iloc[1] < -5
-
-
-def test_bad_allocations_are_refused(regions_fit):
-    for arguments, message in [
-        (("prom",), "Did you mean 'promo'"),
-        (("promo", 100, (0, 1)), "allow a total from 0 to 9"),
-        (("promo", None, (pd.Series(np.ones(9)), None)), "index, named 'name'"),
-        (("promo", None, ([1, 2], None)), "one for each of 9 units"),
-        (("promo", -1), "budget"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            regions_fit.allocate(*arguments)
 
 
 def test_chains_move_between_allocation_errors_and_random_intercepts():

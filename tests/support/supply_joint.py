@@ -83,13 +83,16 @@ class Pricing:
 
 
 class Production:
-    def __init__(self, story, inputs=2, priors=twin.PRODUCTION):
-        self.story, self.inputs, self.priors = story, inputs, priors
+    def __init__(self, story, inputs=2, priors=twin.PRODUCTION, prices=False):
+        self.story, self.inputs, self.priors, self.prices = story, inputs, priors, prices
 
     def __call__(self, rng):
-        truth = {k: v[0] for k, v in twin.draw_production(rng, self.story, self.inputs, 1).items()}
+        draws = twin.draw_production(rng, self.story, self.inputs, 1, prices=self.prices)
+        truth = {k: v[0] for k, v in draws.items()}
         intercepts, values = twin.draw_regions(rng, truth, ROWS)
-        layout = ProductionLayout.from_rows(values, np.ones(ROWS, bool), self.story, self.priors)
+        layout = ProductionLayout.from_rows(
+            values, np.ones(ROWS, bool), self.story, self.priors, self.prices
+        )
         after, units = run(rng, layout, self.point(truth, layout))
         units = units if len(units) else np.full(ROWS, after["log_intercept"])
         return self.statistics(truth, intercepts, values), self.statistics(after, units, values)
@@ -109,20 +112,24 @@ class Production:
         slopes = np.linalg.solve(rotation @ cov @ rotation.T, rotation @ cov.mean(axis=1))
         error_var = cov.mean() - slopes @ rotation @ cov.mean(axis=1)
         intercept_var = truth.get("log_intercept_sd", 0) ** 2
-        variance, mean = error_var + intercept_var, truth["log_shadow_price"] - np.log(exponents)
-        contrast_means = rotation @ (mean + layout.centre)
-        residual = (exponents - 1 / n) @ layout.centre - mean.mean()
+        shadow = truth["log_multiplier" if self.prices else "log_shadow_price"]
+        variance, mean = error_var + intercept_var, shadow - np.log(exponents)
+        contrast_means = rotation @ (mean + layout.spending_centre)
+        residual = exponents @ layout.centre - (mean + layout.spending_centre).mean()
         residual += truth["log_intercept"] + slopes @ contrast_means
-        least_squares = -slack * layout.input_slopes - rotation @ exponents
+        least_squares = layout.input_slopes @ [*exponents, -1]
+        residual_squares = np.square(layout.residual_factor @ [*exponents, -1]).sum()
+        contrast_means /= np.sqrt(
+            (wishart.scale + squares) / (ROWS * (n + wishart.extra_df + ROWS - 1))
+        )
         precision = wishart.scale / error_var + squares / variance
         return [
             mean_response - intercept_var / variance * residual,
             *np.log(exponents / slack),
-            np.log(variance * ROWS / (slack**2 * layout.residual_squares + wishart.scale / n)) / 2,
+            np.log(variance * ROWS / (residual_squares + wishart.scale / n)) / 2,
             -residual / np.sqrt(variance / ROWS),
             *(slopes * precision - least_squares * squares / variance) / np.sqrt(precision),
-            *contrast_means
-            / np.sqrt((wishart.scale + squares) / (ROWS * (n + wishart.extra_df + ROWS - 1))),
+            *([] if self.prices else contrast_means),
             *([np.log(intercept_var / error_var)] if intercept_var else []),
             log_error_sd,
         ]
@@ -130,16 +137,16 @@ class Production:
     @staticmethod
     def statistics(parameters, intercepts, values):
         out = {k: np.log(v) if k.endswith("sd") else v for k, v in sorted(parameters.items())}
-        mean = intercepts + values[:, 1:] @ parameters["exponent"]
+        logs, prices = np.hsplit(values[:, 1:], [len(parameters["exponent"])])
+        mean = intercepts + logs @ parameters["exponent"]
         error = (values[:, 0] - np.exp(mean)) / parameters["error_sd"]
         out |= {"first unit": intercepts[0], "error": [error.mean(), np.log(np.mean(error**2))]}
         if "log_intercept_sd" in out:
             spread = np.mean((intercepts - parameters["log_intercept"]) ** 2)
             out["spread"] = np.log(spread) / 2 - out["log_intercept_sd"]
         if "allocation_cov" in out:
-            errors = (
-                mean[:, None] + np.log(out["exponent"]) - values[:, 1:] - out["log_shadow_price"]
-            )
+            shadow = out["log_multiplier"] + prices if prices.size else out["log_shadow_price"]
+            errors = mean[:, None] + np.log(out["exponent"]) - logs - shadow
             whitened = np.linalg.solve(np.linalg.cholesky(out["allocation_cov"]), errors.T)
             out |= {
                 "allocation errors": whitened.mean(axis=1),
@@ -159,8 +166,12 @@ VARIANTS = {
     "fixed effects": Production(FIXED_EFFECTS, 3),
     "random effects": Production(RANDOM_EFFECTS),
     "random effects, three inputs": Production(RANDOM_EFFECTS, 3),
+    "prices": Production(FIXED_EFFECTS, prices=True),
+    "prices, three inputs": Production(FIXED_EFFECTS, 3, prices=True),
+    "prices, random effects": Production(RANDOM_EFFECTS, 3, prices=True),
 }
 SABOTAGED = {
     "pricing": Pricing("common_shocks", priors=replace(twin.PRICING, variance_shape=4.5)),
     "production": Production(FIXED_EFFECTS, priors=replace(twin.PRODUCTION, shadow_price_sd=0.5)),
+    "prices": Production(FIXED_EFFECTS, 2, replace(twin.PRODUCTION, shadow_price_sd=0.5), True),
 }

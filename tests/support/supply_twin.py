@@ -43,7 +43,7 @@ def draw_market(rng, supply, cost_unknown, controls, rows):
     return truth, np.column_stack([quantity, price, price - (0 if cost_unknown else cost), x])
 
 
-def draw_production(rng, story, inputs, count, priors=PRODUCTION):
+def draw_production(rng, story, inputs, count, priors=PRODUCTION, prices=False):
     """`count` draws from the prior, as arrays."""
     exponents = np.empty((0, inputs))
     while len(exponents) < count:
@@ -58,7 +58,8 @@ def draw_production(rng, story, inputs, count, priors=PRODUCTION):
     if story == RANDOM_EFFECTS:
         draws["log_intercept_sd"] = np.abs(rng.normal(0, priors.spread_scale, count))
     if story >= FIXED_EFFECTS:
-        draws["log_shadow_price"] = rng.normal(0, priors.shadow_price_sd, (count, inputs))
+        name, shape = ("log_multiplier", count) if prices else ("log_shadow_price", (count, inputs))
+        draws[name] = rng.normal(0, priors.shadow_price_sd, shape)
         wishart = priors.allocation_cov
         normals = rng.normal(size=(count, inputs + int(wishart.extra_df), inputs))
         draws["allocation_cov"] = wishart.scale * np.linalg.inv(normals.mT @ normals)
@@ -66,21 +67,24 @@ def draw_production(rng, story, inputs, count, priors=PRODUCTION):
 
 
 def draw_regions(rng, truth, rows):
-    """The units' log intercepts, and rows of output and log inputs."""
+    """The units' log intercepts, and rows of output, log inputs and any log prices."""
     exponents = truth["exponent"]
     intercepts = rng.normal(truth["log_intercept"], truth.get("log_intercept_sd", 0), rows)
     logs = rng.normal(0.5, 1, (rows, len(exponents)))
+    prices = [rng.normal(0.3, 0.5, logs.shape)] if "log_multiplier" in truth else []
     if "allocation_cov" in truth:
         errors = (logs - 0.5) @ np.linalg.cholesky(truth["allocation_cov"]).T
-        target = truth["log_shadow_price"] + errors - intercepts[:, None] - np.log(exponents)
+        shadow = truth["log_multiplier"] + prices[0] if prices else truth["log_shadow_price"]
+        target = shadow + errors - intercepts[:, None] - np.log(exponents)
         logs = np.linalg.solve(exponents - np.eye(len(exponents)), target.T).T
     output = rng.normal(np.exp(intercepts + logs @ exponents), truth["error_sd"])
-    return intercepts, np.column_stack([output, logs])
+    return intercepts, np.column_stack([output, logs, *prices])
 
 
 def production_likelihoods(draws, values):
     """ln p(x | draw) and ln p(y, x | draw), with any random intercepts integrated out."""
-    output, logs, exponents = values[:, 0], values[:, 1:], draws["exponent"]
+    output, exponents = values[:, 0], draws["exponent"]
+    logs, prices = np.hsplit(values[:, 1:], [exponents.shape[1]])
     nodes, weights = np.polynomial.hermite_e.hermegauss(16 if "log_intercept_sd" in draws else 1)
     inputs, joint = [], []
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
@@ -88,9 +92,11 @@ def production_likelihoods(draws, values):
         mean = intercepts[:, None] + exponents @ logs.T
         density = np.full(mean.shape, np.log(weight))
         if "allocation_cov" in draws:
-            errors = (
-                (np.log(exponents) - draws["log_shadow_price"])[:, None] + mean[..., None] - logs
-            )
+            if "log_multiplier" in draws:
+                shadow = draws["log_multiplier"][:, None, None] + prices
+            else:
+                shadow = draws["log_shadow_price"][:, None]
+            errors = np.log(exponents)[:, None] + mean[..., None] - logs - shadow
             cov = draws["allocation_cov"]
             density -= ((errors @ np.linalg.inv(cov)) * errors).sum(axis=2) / 2
             constant = np.log(1 - exponents.sum(axis=1)) - np.linalg.slogdet(2 * np.pi * cov)[1] / 2

@@ -18,6 +18,7 @@ ADDED_IN_VERSION_2: dict[str, dict[str, Any]] = {
         "period": None,
     },
     "error_correction.HierarchicalECM": {"period": None, "dynamics": "auto"},
+    "supply.CobbDouglas": {"prices": None},
     "tobit.Priors": {"terms": None},
     "changepoint.Priors": {"terms": None},
     "error_correction.Priors": {"terms": None},

@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from mktbayes.evidence._cross_validation import compare_by_loo
 from mktbayes.evidence._evidence import Evidence
+from mktbayes.evidence._stories import COLUMNS, judge_stories
 
 PARSIMONY_MARGIN = 2  # in log evidence: within it, fewer changepoints are preferred
 
@@ -40,7 +41,16 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
         - `probability`: the posterior probability, given equal prior odds.
         - `trusted`: whether the evidence has no `doubts`.
         - `chosen`: marks the best. Since more changepoints can mimic fewer, it is the best of those
-          with the fewest changepoints among all within 2 log points of the top.
+          with the fewest changepoints among all within 2 log points of the top. A supply
+          story is passed over unless it is testable, leads its demand model, and has a behaviour
+          gain of over two errors. If all the models are passed over, none is marked.
+
+        Supply models add these, of which the first two sum to the lead over demand alone:
+
+        - `constraint_gain`: what the story earns without its supply equation, by its constraints,
+          such as decreasing returns, and its latent variables. It says nothing of the firm.
+        - `behaviour_gain`, and its error `behaviour_gain_se`: what the supply equation adds.
+        - `testable`: False if that equation cannot inform demand. A warning says what data would.
 
         With "loo", `elpd` takes the place of `log_evidence`, and the errors are those of a sum over
         points. `high_pareto_k` counts the doubtful points, in place of `probability` and `trusted`.
@@ -82,8 +92,11 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
     difference, not_best = values - values[best], np.arange(len(values)) != best
     difference_se = np.where(not_best, np.hypot(errors, errors[best]), 0)
     tie = -difference <= 2 * difference_se
-    near = np.flatnonzero(difference >= -PARSIMONY_MARGIN)
-    chosen = min(near, key=lambda i: (evidences[i]._changepoints, -values[i]))
+    verdicts = pd.DataFrame(judge_stories(dict(zip(models, evidences, strict=True))))
+    eligible = verdicts["eligible"].to_numpy()
+    top = values.max(where=eligible, initial=-np.inf)
+    near = np.flatnonzero(eligible & (values >= top - PARSIMONY_MARGIN))
+    chosen = min(near, key=lambda i: (evidences[i]._changepoints, -values[i]), default=-1)
     table = pd.DataFrame(
         {
             "log_evidence": values,
@@ -92,9 +105,11 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
             "difference_se": difference_se,
             "tie": tie & tie[not_best].any(),
             "probability": softmax(values),
-            "trusted": [not evidence.doubts for evidence in evidences],
+            "trusted": verdicts["trusted"].to_numpy() & [not one.doubts for one in evidences],
             "chosen": np.arange(len(values)) == chosen,
         },
         pd.Index(list(models), name="model", tupleize_cols=False),
     )
+    if any(evidence._story for evidence in evidences):
+        table = table.assign(**{name: verdicts[name].to_numpy() for name in COLUMNS})
     return table.sort_values("log_evidence", ascending=False, kind="stable")

@@ -2,11 +2,28 @@
 
 import hashlib
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from mktbayes._utils.types import Floats
+
+
+class Story(Protocol):
+    """What `compare` needs to know of a supply model, beyond its evidence."""
+
+    demand_model: Hashable  # equal for models of the same data whose free demand models are
+    is_free: bool  # whether this is that model
+    has_supply: bool
+    why_untestable: str | None
+
+    def free_evidence(self) -> "Evidence":
+        """That of the demand equation, without any constraint or latent variable."""
+
+    def constrained_evidence(self) -> "Evidence":
+        """That of the story's demand equation, latent variables and priors, without its supply."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +50,8 @@ class Evidence:
     # For `compare`: the `digest` of the data, and the model's number of changepoints.
     _data_digest: str | None = field(default=None, repr=False)
     _changepoints: int = field(default=0, repr=False)
+    # A supply fit sets it on the instance. It is not a field, so that `asdict` gives plain values.
+    _story: ClassVar[Story | None] = None
 
     def __sub__(self, other: "Evidence") -> "Evidence":
         if not isinstance(other, Evidence):

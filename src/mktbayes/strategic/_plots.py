@@ -32,19 +32,22 @@ def path(table: pd.DataFrame, ax: Any) -> "np.ndarray[Any, Any]":
     return axes
 
 
-def experiment(table: pd.DataFrame, player: str, ax: Any) -> "np.ndarray[Any, Any]":
+def experiment(table: pd.DataFrame, player: str, market: bool, ax: Any) -> "np.ndarray[Any, Any]":
     outcomes = list(table.groupby("outcome", sort=False))
     axes, first = panels(ax, len(outcomes), 1.6), table.iloc[0]
+    whose, prefix = f"{player} {first['player']}'s mean", "market_" * market
+    whose = "the market's" if market else whose
     labels = {"one": f"{player} {first['firm']} alone moves", "all": "all move"}
     for panel, (outcome, of_outcome) in zip(axes, outcomes, strict=True):
         zero_line(panel.axhline)
         for colour, (who, label) in enumerate(labels.items()):
             rows = of_outcome[of_outcome["moved_by"].isin(["none", who])].sort_values("threshold")
-            band = rows["threshold"], rows["change_low"], rows["change_high"]
+            band = rows["threshold"], rows[f"{prefix}change_low"], rows[f"{prefix}change_high"]
             panel.fill_between(*band, color=f"C{colour}", alpha=0.2, linewidth=0)
-            panel.plot(rows["threshold"], rows["change"], "o-", color=f"C{colour}", label=label)
-        base = of_outcome["estimate"].iloc[0]
-        title(panel, f"change in {player} {first['player']}'s mean {outcome}, from {base:.3g}")
+            change = rows[f"{prefix}change"]
+            panel.plot(rows["threshold"], change, "o-", color=f"C{colour}", label=label)
+        base = of_outcome[f"{prefix}estimate"].iloc[0]
+        title(panel, f"change in {whose} {outcome}, from {base:.3g}")
         panel.set_xticks(sorted(set(of_outcome["threshold"])))
         panel.xaxis.set_inverted(True)
     for text in axes[0].legend(frameon=False).get_texts():

@@ -1,9 +1,9 @@
 """The two supply models, `MonopolyPricing` and `CobbDouglas`, and what they share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from mktbayes._utils.arguments import (
     numbered,
     truth_value,
 )
+from mktbayes._utils.errors import IdentificationWarning, warn
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.evidence import digest
 from mktbayes.panel import Missing, Table, resolve_missing
@@ -29,6 +30,7 @@ from mktbayes.supply._data.observations import (
     read_pricing,
     read_production,
 )
+from mktbayes.supply._data.units_of_measure import pricing_units_doubt, production_units_doubt
 from mktbayes.supply._fit import CobbDouglasFit, SupplyFit
 from mktbayes.supply._postestimation.holdout import score_posteriors
 from mktbayes.supply._postestimation.responses import pricing_moments, production_moments
@@ -63,6 +65,20 @@ class SupplyModel(Estimator[FitType]):
     def _vector_labels(self) -> tuple[str, Sequence[str]]:
         """The dimension of the parameters that are vectors, and the labels along it."""
 
+    @property
+    @abstractmethod
+    def _why_untestable(self) -> str | None:
+        """Why the supply equation cannot inform demand, and what data would let it, or None."""
+
+    @property
+    @abstractmethod
+    def _unconstrained(self) -> Self:
+        """The demand equation alone, without any constraint."""
+
+    @abstractmethod
+    def _units_doubt(self, values: Floats) -> str | None:
+        """How to rescale the columns, if their units of measure could change a verdict."""
+
     @abstractmethod
     def _read_values(self, table: Table) -> Floats:
         """A row of values for every row of the table. Unusable rows are dropped, or refused."""
@@ -93,7 +109,9 @@ class SupplyModel(Estimator[FitType]):
         return labeller, labeller.label(draws, no_points), xr.Dataset()
 
     def _warn_of_posterior(self, fit: FitType) -> None:
-        """Warns of nothing: if the data contradict the supply story, `compare` rejects it."""
+        """Of units alone: if the data contradict the supply story, `compare` rejects it."""
+        if doubt := self._units_doubt(fit._labeller.observations.values):
+            warn(doubt, IdentificationWarning)
 
     def holdout(  # type: ignore[override]
         self,
@@ -151,6 +169,8 @@ class SupplyModel(Estimator[FitType]):
         if not len(test):
             raise ValueError("held_out marks none of the usable rows")
         check_enough_rows(training, "What is not held out")
+        if self.supply and (doubt := self._units_doubt(values)):
+            warn(doubt, IdentificationWarning)
         model: Any = self  # only the subclasses are dataclasses
         all_observed = np.ones(len(training), bool)
         layouts = {"demand only": replace(model, supply=None)._make_layout(training, all_observed)}
@@ -236,6 +256,22 @@ class MonopolyPricing(SupplyModel[SupplyFit]):
     def _unread_by_predict(self) -> list[str]:
         return [self.quantity, *([self.cost] if self.cost else [])]
 
+    @property
+    def _why_untestable(self) -> str | None:
+        if self.cost is not None or self.supply not in ("random_costs", "common_shocks"):
+            return None
+        return (
+            "without costs, any price is optimal at some cost, so prices say only that the "
+            "elasticity is below -1. To test it, give cost=, a column of marginal costs"
+        )
+
+    @property
+    def _unconstrained(self) -> Self:
+        return replace(self, supply=None)
+
+    def _units_doubt(self, values: Floats) -> str | None:
+        return pricing_units_doubt(self, values)
+
     def _read(self, data: Any, missing: Missing) -> Table:
         return Table(data, [], [*self._positive_columns.values(), *self.controls], missing)
 
@@ -267,6 +303,10 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
     ----------
     output, inputs
         A column, and a list of two or more positive columns. There is a row for each unit.
+    prices
+        A positive column for each input, in the same order: what it costs that unit. An input's
+        shadow price is then one multiplier times its price, which makes "fixed_effects" testable.
+        Without them, each input has a shadow price of its own, the same for all units.
     per
         A positive column, such as population, by which the output and the inputs are divided.
     supply
@@ -279,8 +319,8 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
     priors
         A `mktbayes.supply.CobbDouglasPriors`. They are not scaled to the data.
     missing
-        "raise" refuses rows with a value that is missing, or an input that is not positive. "drop"
-        leaves them out, and warns.
+        "raise" refuses rows with a value that is missing, or an input or price that is not
+        positive. "drop" leaves them out, and warns.
 
     References
     ----------
@@ -301,6 +341,7 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
 
     output: str
     inputs: Sequence[str]
+    prices: Sequence[str] | None = None
     per: str | None = None
     supply: Literal["fixed_effects", "random_effects"] | None = None
     positive: bool = False
@@ -314,7 +355,19 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
             raise ValueError(f"inputs must name two or more columns, not {list(self.inputs)}")
         optional = {"per": self.per, "unit": self.unit}
         named = {name: column for name, column in optional.items() if column is not None}
-        check_columns({"output": self.output} | numbered("inputs", self.inputs) | named)
+        named = {"output": self.output} | numbered("inputs", self.inputs) | named
+        check_columns(named)
+        if self.prices is not None:
+            if isinstance(self.prices, Mapping | Set):
+                raise TypeError("prices must be a list of columns, in the order of inputs")
+            object.__setattr__(self, "prices", column_list("prices", self.prices))
+            if len(self.prices) != len(self.inputs):
+                raise ValueError(
+                    f"prices must name a column for each of the {len(self.inputs)} inputs, not "
+                    f"{list(self.prices)}. For an input that is counted in money, give one of ones."
+                )
+            for name, column in numbered("prices", self.prices).items():  # inputs may share one
+                check_columns(named | {name: column})
         check_choice("supply", self.supply, None, "fixed_effects", "random_effects")
         truth_value("positive", self.positive)
         self._check_options(CobbDouglasPriors)
@@ -332,20 +385,40 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
 
     @property
     def _unread_by_predict(self) -> list[str]:
-        return [self.output]
+        return [self.output, *(self.prices or ())]
+
+    @property
+    def _why_untestable(self) -> str | None:
+        if self.prices or self.supply != "fixed_effects":
+            return None
+        return (
+            "without input prices, any allocation is optimal at some shadow prices, so the inputs "
+            "say only that returns are decreasing. To test it, give prices=, a column for each "
+            "input with what it costs each unit"
+        )
+
+    @property
+    def _unconstrained(self) -> Self:
+        return replace(self, supply=None, positive=False)
+
+    def _units_doubt(self, values: Floats) -> str | None:
+        return production_units_doubt(self, values)
 
     def _read(self, data: Any, missing: Missing) -> Table:
         columns = [self.output, *self.inputs, *([self.per] if self.per else [])]
+        columns += dict.fromkeys(self.prices or ())
         return Table(data, [self.unit] if self.unit else [], columns, missing)
 
     def _read_values(self, table: Table) -> Floats:
-        return read_production(table, self.output, self.inputs, self.per)
+        return read_production(table, self.output, self.inputs, self.per, self.prices or ())
 
     def _make_layout(self, values: Floats, observed: Bools) -> Layout:
         story = production_layout.STORIES.index(
             self.supply or ("positive" if self.positive else "free")
         )
-        return production_layout.ProductionLayout.from_rows(values, observed, story, self.priors)
+        return production_layout.ProductionLayout.from_rows(
+            values, observed, story, self.priors, bool(self.prices)
+        )
 
     def _digest(self, values: Floats) -> str:
         by_name = 1 + np.argsort(self.inputs)

@@ -41,7 +41,7 @@ class CobbDouglasPriors:
     ----------
     intercept_sd, shadow_price_sd, log_error_sd
         The standard deviations of the normal priors on the log intercept (or its mean), on each log
-        shadow price, and on the log of the output error's standard deviation.
+        shadow price (or the log multiplier), and on the log of the output error's sd.
     exponent_sd
         That of the normal prior on each exponent, before the model's constraints truncate it.
     spread_scale

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mktbayes._utils.arguments import check_choice, generator, whole_number
+from mktbayes._utils.arguments import check_choice, generator, truth_value, whole_number
 from mktbayes._utils.types import Floats
 from mktbayes.supply._sampler.pricing_layout import STORIES
 
@@ -55,6 +55,7 @@ def simulate(
     model: Literal["pricing", "cobb_douglas"] = "pricing",
     supply: str | None = "default",
     rows: int | None = None,
+    prices: bool = False,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """Simulate one of Otter, Gilbride and Allenby's studies.
 
@@ -68,6 +69,9 @@ def simulate(
         "random_effects" has almost no allocation error.
     rows
         By default 52 weeks, or 21 regions.
+    prices
+        For "cobb_douglas": whether the regions face prices of their own, which the table then has
+        as `promo_price` and `branches_price`. The allocation errors then have an sd of 0.1.
 
     Returns
     -------
@@ -93,7 +97,11 @@ def simulate(
     check_choice("supply", supply, *stories)
     rows = (52 if pricing else 21) if rows is None else whole_number("rows", rows, least=1)
     rng = generator(seed)
-    return (_simulate_pricing if pricing else _simulate_production)(rng, supply, rows)
+    if truth_value("prices", prices) and pricing:
+        raise ValueError('prices=True is for model="cobb_douglas"')
+    if pricing:
+        return _simulate_pricing(rng, supply, rows)
+    return _simulate_production(rng, supply, rows, prices)
 
 
 def _simulate_pricing(
@@ -120,13 +128,18 @@ def _simulate_pricing(
 
 
 def _simulate_production(
-    rng: np.random.Generator, supply: str | None, n_regions: int
+    rng: np.random.Generator, supply: str | None, n_regions: int, has_prices: bool
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     exponents, log_prices = np.exp([-1.5, -1.5]), np.array([-0.35, 0.05])
     mean, intercept_sd, allocation_sd = np.log(5), 0.0, 1.0
     if supply == "random_effects":  # intercepts with a mean of 4.8 and a variance of 2
         intercept_sd, allocation_sd = np.log1p(2 / 4.8**2) ** 0.5, 1e-3
         mean = np.log(4.8) - intercept_sd**2 / 2
+    columns = {}
+    if has_prices:
+        exponents, allocation_sd = np.array([0.3, 0.4]), 0.1
+        log_prices = rng.normal(size=(n_regions, 2))
+        columns = {f"{name}_price": np.exp(log_prices[:, j]) for j, name in enumerate(INPUTS)}
     intercepts = np.exp(rng.normal(mean, intercept_sd, n_regions))
     errors = rng.normal(0, allocation_sd, (n_regions, 2))
     truth: dict[str, Any] = {
@@ -135,11 +148,14 @@ def _simulate_production(
         "error_sd": 1.0,
     }
     truth |= {"log_intercept_sd": intercept_sd} if intercept_sd else {}
-    inputs = np.exp(1 + 1.5 * errors)
+    inputs = np.exp(1 + 1.5 * (errors / allocation_sd))
     if supply:
         inputs = optimal_inputs(exponents, np.exp(log_prices + errors), intercepts)
-        truth["log_shadow_price"] = "input", log_prices
+        truth |= (
+            {"log_multiplier": 0.0} if has_prices else {"log_shadow_price": ("input", log_prices)}
+        )
         truth["allocation_cov"] = ("input", "input_2"), allocation_sd**2 * np.eye(2)
     customers = intercepts * (inputs**exponents).prod(axis=1) + rng.normal(size=n_regions)
     data = pd.DataFrame({"customers": customers} | dict(zip(INPUTS, inputs.T, strict=True)))
+    data = data.assign(**columns)
     return data, xr.Dataset(truth, dict.fromkeys(["input", "input_2"][: 1 + bool(supply)], INPUTS))

@@ -14,7 +14,8 @@
 #        and of their ratio instead. That change of variables has a Jacobian of one.
 #     4. The mean log quantity, the controls' coefficients, and the log of the demand variance.
 #
-# A model of the prices alone stops before 4.
+# A model of the prices alone stops before 4. A story's baseline lacks the price equation and 2, but
+# keeps the story's latent variables, and its elasticities below -1.
 
 cdef enum:  # the supply stories, in the order of STORIES in pricing_layout.py
     DEMAND_ONLY, RANDOM_COSTS, COMMON_SHOCKS, VARYING_ELASTICITY
@@ -38,7 +39,7 @@ cdef struct ElasticityNode:
 
 cdef struct Pricing:
     int story
-    bint with_demand, cost_unknown
+    bint with_demand, has_supply, cost_unknown
     Py_ssize_t n_bundles, n_controls
     double n_rows, n_observed
     double coef_var, variance_shape, variance_scale  # the priors
@@ -56,7 +57,7 @@ cdef Pricing open_pricing(object layout, list owner) except *:
     cdef Pricing model
     priors = layout.priors
     model.story, model.with_demand = layout.story, layout.with_demand
-    model.cost_unknown = layout.cost_unknown
+    model.has_supply, model.cost_unknown = layout.has_supply, layout.cost_unknown
     model.n_bundles, model.n_controls = len(layout.table), len(layout.centre) - 1
     model.n_rows = layout.table[:, IS_ROW].sum()
     model.n_observed = layout.table[:, HAS_QUANTITY].sum()
@@ -153,7 +154,7 @@ cdef double constant_elasticity_likelihood(
     residual. Without a shock its `slope` is zero.
     """
     cdef double price_var = params.supply_var + params.latent_var
-    cdef double slope = params.latent_var / price_var
+    cdef double slope = params.latent_var / price_var if model.has_supply else 0
     cdef lanes supply, demand, supply_squares = splat(0.0), demand_squares = splat(0.0)
     cdef const lanes* row
     cdef Py_ssize_t bundle
@@ -163,10 +164,9 @@ cdef double constant_elasticity_likelihood(
         demand = demand_residual(model, params, row) - supply * slope
         supply_squares += row[IS_ROW] * supply * supply
         demand_squares += row[HAS_QUANTITY] * demand * demand
-    cdef double value = log_normal(
-        total(demand_squares), params.demand_var + slope * params.supply_var, model.n_observed
-    )
-    if model.story != DEMAND_ONLY:
+    cdef double quantity_var = params.demand_var + (1 - slope) * params.latent_var
+    cdef double value = log_normal(total(demand_squares), quantity_var, model.n_observed)
+    if model.has_supply:
         value += log_normal(total(supply_squares), price_var, model.n_rows)
     return value
 
@@ -205,6 +205,8 @@ cdef double varying_elasticity_likelihood(
         high = at_least(high, mean[bundle] + sd * <double>RANGE_IN_SDS)
         min_sd = at_most(min_sd, sd)
         max_margin = at_least(max_margin, row[MARGIN] - params.log_cost)
+    if not model.has_supply:
+        return total(value) + log_probability_elastic(model)
     cdef Py_ssize_t n_nodes = place_nodes(
         model.nodes, -max_lane(-low), max_lane(high), -max_lane(-min_sd), max_lane(max_margin),
         sqrt(params.supply_var),
@@ -231,6 +233,19 @@ cdef double varying_elasticity_likelihood(
         integral = sum_exp(model.log_terms, n_nodes, largest)
         integral = integral / sqrt_lanes(variance[bundle] * params.supply_var)
         value += row[IS_ROW] * (largest + log_lanes(integral) - LOG_TWO_PI)
+    return total(value)
+
+
+cdef double log_probability_elastic(const Pricing* model) noexcept nogil:
+    """The log probability that every row's elasticity is below -1, given the quantities."""
+    cdef lanes value = splat(0.0), z, factor, unused
+    cdef Py_ssize_t bundle
+    for bundle in range(model.n_bundles):
+        z = (-1.0 - model.elasticity_mean[bundle]) / sqrt_lanes(model.elasticity_var[bundle])
+        factor_normal_cdf(&z, &factor, &unused, 1)
+        value += model.table[bundle * (CONTROLS + model.n_controls) + IS_ROW] * (
+            log_lanes(factor) + lower_tail_exponent(z)
+        )
     return total(value)
 
 

@@ -2,9 +2,11 @@
 # and inputs j = 1, ..., n:
 #
 #     output_i = exp(a_i + b' log x_i) + error,      a_i ~ N(a, intercept variance)
-#     a_i + log b_j + b' log x_i - log x_ij = log shadow price_j + allocation error_ij
+#     a_i + log b_j + b' log x_i - log spending_ij = log shadow price_j + allocation error_ij
 #
-# The intercept variance is zero but for RANDOM_EFFECTS. The `slack` is 1 - sum(b).
+# The intercept variance is zero but for RANDOM_EFFECTS. The `slack` is 1 - sum(b). With observed
+# prices, spending is x_ij times its price, and all inputs have one shadow price: the budget's
+# multiplier. Otherwise spending is x_ij itself.
 #
 # A unit's n conditions are rotated into p = n - 1 contrasts between the inputs, in which a_i and
 # b' log x_i cancel, and their average, the "mean condition". The inverse Wishart prior of the
@@ -19,13 +21,16 @@
 #     3. The log of the mean condition's residual standard deviation.
 #     4. The mean condition's intercept.
 #     5. Its p slopes.
-#     6. The p contrasts' means.
+#     6. The p contrasts' means, unless prices are observed, when b fixes them.
 #     7. With RANDOM_EFFECTS, the logit of a_i's share in the residual variance.
 #     8. The log of the output error's standard deviation, unless the model is of the inputs alone.
 #
 # Only a supply side has 3 to 7. Of those, 3 to 6 are measured from their estimates given the other
 # parameters, and 4 to 6 in standard errors. Tiny allocation errors would otherwise confine the
 # posterior to a narrow, curved ridge.
+#
+# A story's baseline lacks the first-order conditions. In place of 3 to 7 it has, with
+# RANDOM_EFFECTS, the log of a_i's standard deviation.
 
 cdef enum:  # the variants, in the order of STORIES in production_layout.py
     FREE, POSITIVE, FIXED_EFFECTS, RANDOM_EFFECTS
@@ -33,7 +38,7 @@ cdef enum:  # the variants, in the order of STORIES in production_layout.py
 cdef enum:  # the columns of Production.table
     HAS_OUTPUT  # 1 if the output is observed. 0 if not, or if the lane only pads the last bundle
     OUTPUT
-    INPUT_RESIDUAL  # of the unit's mean log input, regressed on its contrasts
+    MEAN_SPENDING  # the unit's mean log spending, centred
     INPUTS  # the first of n centred log inputs, which p centred contrasts follow
 
 cdef enum:
@@ -43,7 +48,7 @@ cdef enum:
 
 cdef struct Production:
     int story
-    bint with_demand, random_effects
+    bint with_demand, has_supply, has_prices, random_effects
     Py_ssize_t n_bundles, n_inputs, n_nodes
     Py_ssize_t n_units  # whose intercepts are reported
     double n_observed  # outputs in `table`
@@ -55,19 +60,20 @@ cdef struct Production:
     # Sufficient statistics of the inputs. In a hold-out they are of other rows than `table` has.
     double n_rows
     const double* centre  # n: the mean log inputs
+    const double* spending_centre  # n: the mean log spending
     const double* rotation  # p x n: orthonormal, and chosen to make the contrasts uncorrelated
     const double* contrast_squares  # p: sums of squares
-    const double* input_slopes  # p: of the mean log input on the contrasts
-    double residual_squares  # of that regression
+    const double* input_slopes  # p x (n + 1): of the log inputs and MEAN_SPENDING on the contrasts
+    const double* residual_factor  # (n + 1) x (n + 1): F, with F'F their residuals' cross products
     # The parameters at the last point that `set_parameters` was given.
     double mean_log_output, intercept, slack, error_sd
     double residual_var  # of the mean condition
     double intercept_share, error_share  # of residual_var. They sum to one
+    double intercept_precision  # of a random a_i given x_i: its prior before the output is used
     double mean_log_price  # over the n shadow prices
     double* exponent  # n
     double* log_exponent  # n
     double* slope  # p
-    double* slope_gap  # p: the least-squares slopes less `slope`
     double* contrast_mean  # p: measured from the sample's
     double* contrast_price  # p: the contrasts of the log shadow prices
     # Scratch.
@@ -81,6 +87,7 @@ cdef Production open_production(object layout, list owner) except *:
     cdef Py_ssize_t n = len(layout.centre), p = n - 1
     priors = layout.priors
     model.story, model.with_demand = layout.story, layout.with_demand
+    model.has_supply, model.has_prices = layout.has_supply, layout.has_prices
     model.random_effects = model.story == RANDOM_EFFECTS
     model.n_bundles, model.n_inputs, model.n_nodes = len(layout.table), n, len(layout.nodes)
     model.n_units, model.n_observed = layout.n_unit_values, layout.table[:, HAS_OUTPUT].sum()
@@ -93,12 +100,13 @@ cdef Production open_production(object layout, list owner) except *:
     model.spread_prior_var = priors.spread_scale ** 2
     model.wishart_df = n + priors.allocation_cov.extra_df
     model.wishart_scale = priors.allocation_cov.scale
-    model.n_rows, model.residual_squares = layout.n_rows, layout.residual_squares
+    model.n_rows, model.spending_centre = layout.n_rows, as_doubles(layout.spending_centre, n)
     model.centre, model.rotation = as_doubles(layout.centre, n), as_doubles(layout.rotation, p * n)
     model.contrast_squares = as_doubles(layout.contrast_squares, p)
-    model.input_slopes = as_doubles(layout.input_slopes, p)
+    model.input_slopes = as_doubles(layout.input_slopes, p * (n + 1))
+    model.residual_factor = as_doubles(layout.residual_factor, (n + 1) * (n + 1))
     model.exponent, model.log_exponent = new_doubles(owner, n), new_doubles(owner, n)
-    model.slope, model.slope_gap = new_doubles(owner, p), new_doubles(owner, p)
+    model.slope = new_doubles(owner, p)
     model.contrast_mean, model.contrast_price = new_doubles(owner, p), new_doubles(owner, p)
     model.log_terms, model.work = new_lanes(owner, model.n_nodes), new_doubles(owner, 2 * p * p)
     return model
@@ -135,9 +143,15 @@ cdef double set_parameters(Production* model, const double* point) noexcept nogi
         value += (n + 1) * log(model.slack)
     value += log_normal(dot(model.exponent, model.exponent, n), model.exponent_prior_var, n)
     model.intercept = model.mean_log_output - dot(model.exponent, model.centre, n)
-    if model.story >= FIXED_EFFECTS:
+    if model.has_supply:
         value += set_supply_parameters(model, unread)
-        unread += 2 * n + model.random_effects
+        unread += n_supply_parameters(model)
+    elif model.random_effects:  # the half-normal prior of the intercepts' sd, and its Jacobian
+        if not fabs(unread[0]) < MAX_LOG:
+            return -INFINITY
+        model.intercept_precision = exp(-2 * unread[0])
+        value += log_normal(exp(2 * unread[0]), model.spread_prior_var, 1) + log(2.0) + unread[0]
+        unread += 1
     value += log_normal(model.intercept * model.intercept, model.intercept_prior_var, 1)
     if model.with_demand:
         if not fabs(unread[0]) < MAX_LOG:
@@ -145,6 +159,15 @@ cdef double set_parameters(Production* model, const double* point) noexcept nogi
         model.error_sd = exp(unread[0])
         value += log_normal(unread[0] * unread[0], model.log_error_prior_var, 1)
     return value
+
+
+cdef inline Py_ssize_t n_supply_parameters(const Production* model) noexcept nogil:
+    return 2 + (model.n_inputs - 1) * (1 if model.has_prices else 2) + model.random_effects
+
+
+cdef inline double mean_condition(const Production* model, const double* values) noexcept nogil:
+    """b' log x less the mean log spending, from n + 1 values that stand for those."""
+    return dot(model.exponent, values, model.n_inputs) - values[model.n_inputs]
 
 
 cdef double set_supply_parameters(Production* model, const double* point) noexcept nogil:
@@ -155,13 +178,15 @@ cdef double set_supply_parameters(Production* model, const double* point) noexce
     cdef Py_ssize_t n = model.n_inputs, p = n - 1, j, k
     cdef double n_rows = model.n_rows, prior_df = model.wishart_df, scale = model.wishart_scale
     cdef double df = prior_df + n_rows - 1, error_scale = scale / n
-    cdef double logit = point[2 * n] if model.random_effects else 0
+    cdef double logit = point[n_supply_parameters(model) - 1] if model.random_effects else 0
     if not (fabs(point[0]) < MAX_LOG and fabs(logit) < MAX_LOG):
         return -INFINITY
 
     # The mean condition's residual variance. `squares` gathers its residuals' sum of squares.
     # `value` starts with two Jacobians: of that variance, and from the errors to the log inputs.
-    cdef double squares = model.slack * model.slack * model.residual_squares
+    cdef double squares = 0
+    for j in range(n + 1):
+        squares += mean_condition(model, model.residual_factor + j * (n + 1)) ** 2
     cdef double variance = (squares + error_scale) / n_rows * exp(2 * point[0])
     cdef double value = log(2 * variance) + n_rows * (log(model.slack) - log(n) / 2)
     model.residual_var, model.error_share = variance, 1
@@ -169,6 +194,7 @@ cdef double set_supply_parameters(Production* model, const double* point) noexce
         model.intercept_share, model.error_share = 1 / (1 + exp(-logit)), 1 / (1 + exp(logit))
         value += log_normal(model.intercept_share * variance, model.spread_prior_var, 1)
         value += log(model.intercept_share * variance) / 2 + log(model.error_share)
+        model.intercept_precision = 1 / (model.intercept_share * model.error_share * variance)
     cdef double error_var = model.error_share * variance  # whose prior is an inverse gamma
     value += prior_df / 2 * log(error_scale / (2 * error_var)) - lgamma(prior_df / 2)
     value -= log(error_var) + error_scale / (2 * error_var)
@@ -181,41 +207,48 @@ cdef double set_supply_parameters(Production* model, const double* point) noexce
     model.mean_log_price = model.intercept - mean_residual
     for j in range(n):
         model.mean_log_price += (
-            (model.exponent[j] - 1.0 / n) * model.centre[j] + model.log_exponent[j] / n
+            model.exponent[j] * model.centre[j]
+            + (model.log_exponent[j] - model.spending_centre[j]) / n
         )
 
     cdef const double* contrast
-    cdef double least_squares, precision, scatter
+    cdef double least_squares, precision, scatter, mean_se, exact_price, mean_squares = 0
     for k in range(p):
         # Its slope on contrast k, which has a normal prior.
         contrast, scatter = model.rotation + k * n, scale + model.contrast_squares[k]
-        least_squares = -model.slack * model.input_slopes[k] - dot(contrast, model.exponent, n)
+        least_squares = mean_condition(model, model.input_slopes + k * (n + 1))
         precision = scale / error_var + model.contrast_squares[k] / variance
         model.slope[k] = least_squares * model.contrast_squares[k] / variance / precision
         model.slope[k] += point[2 + k] / sqrt(precision)
-        model.slope_gap[k] = least_squares - model.slope[k]
-        squares += model.contrast_squares[k] * model.slope_gap[k] * model.slope_gap[k]
+        squares += model.contrast_squares[k] * (least_squares - model.slope[k]) ** 2
         value += log_normal(model.slope[k] * model.slope[k], error_var / scale, 1)
         value -= log(precision) / 2
 
-        # The contrast's mean, which fixes that contrast of the log shadow prices.
-        model.contrast_mean[k] = point[2 + p + k] * sqrt(scatter / (n_rows * df))
-        model.contrast_price[k] = model.contrast_mean[k] - dot(contrast, model.centre, n)
-        model.contrast_price[k] += dot(contrast, model.log_exponent, n)
+        # The contrast's mean, which fixes that contrast of the log shadow prices, or the reverse.
+        mean_se = sqrt(scatter / (n_rows * df))
+        exact_price = dot(contrast, model.log_exponent, n) - dot(contrast, model.spending_centre, n)
+        if model.has_prices:
+            model.contrast_mean[k] = -exact_price
+        else:
+            model.contrast_mean[k] = point[2 + p + k] * mean_se
+            value += log(mean_se)
+        model.contrast_price[k] = exact_price + model.contrast_mean[k]
+        mean_squares += (model.contrast_mean[k] / mean_se) ** 2
         price_squares += model.contrast_price[k] * model.contrast_price[k]
         model.mean_log_price += model.slope[k] * model.contrast_mean[k]
 
         # With their covariance integrated out, the contrasts' likelihood is a multivariate t in
         # their means. These are its constants, and its kernel follows the loop.
         value += lgamma((df - k) / 2) - lgamma((prior_df - 1 - k) / 2) - n_rows / 2 * log(M_PI)
-        value += ((prior_df - 1) * log(scale) - (df - 1) * log(scatter) - log(n_rows * df)) / 2
-    value -= df / 2 * log1p(dot(point + 2 + p, point + 2 + p, p) / df)
+        value += ((prior_df - 1) * log(scale) - df * log(scatter)) / 2
+    value -= df / 2 * log1p(mean_squares / df)
 
-    # The log shadow prices' prior, the Jacobian of their rotation, and the mean condition itself.
-    value += log_normal(
-        price_squares + n * model.mean_log_price * model.mean_log_price, model.price_prior_var, n
-    )
-    return value + log(n) / 2 + log_normal(squares, variance, n_rows)
+    # The mean condition itself, the log shadow prices' prior, and the Jacobian of their rotation.
+    value += log_normal(squares, variance, n_rows)
+    if model.has_prices:
+        return value + log_normal(model.mean_log_price ** 2, model.price_prior_var, 1)
+    price_squares += n * model.mean_log_price ** 2
+    return value + log_normal(price_squares, model.price_prior_var, n) + log(n) / 2
 
 
 cdef inline const lanes* bundle_columns(const Production* model, Py_ssize_t bundle) noexcept nogil:
@@ -225,18 +258,12 @@ cdef inline const lanes* bundle_columns(const Production* model, Py_ssize_t bund
 cdef inline lanes expected_log_output(const Production* model, const lanes* row) noexcept nogil:
     """The mean of a_i + b' log x_i given x_i. The inputs are informative about a random a_i."""
     cdef Py_ssize_t n = model.n_inputs
-    cdef lanes mean = weighted_sum(row + INPUTS, model.exponent, n) + model.mean_log_output
-    if model.random_effects:
+    cdef lanes mean = weighted_sum(row + INPUTS, model.exponent, n)
+    if model.random_effects and model.has_supply:
         mean -= (
-            weighted_sum(row + INPUTS + n, model.slope_gap, n - 1)
-            - row[INPUT_RESIDUAL] * model.slack
+            mean - row[MEAN_SPENDING] - weighted_sum(row + INPUTS + n, model.slope, n - 1)
         ) * model.intercept_share
-    return mean
-
-
-cdef inline double intercept_precision(const Production* model) noexcept nogil:
-    """The precision of a random a_i given x_i, which is its prior before the output is used."""
-    return 1 / (model.intercept_share * model.error_share * model.residual_var)
+    return mean + model.mean_log_output
 
 
 cdef inline lanes bounded_exp(lanes x) noexcept nogil:
@@ -250,7 +277,7 @@ cdef double output_likelihood(Production* model) noexcept nogil:
     Here and below, `offset` is a_i less its mean given x_i.
     """
     cdef double precision = 1 / (model.error_sd * model.error_sd)
-    cdef double prior_precision = intercept_precision(model) if model.random_effects else 0
+    cdef double prior_precision = model.intercept_precision if model.random_effects else 0
     cdef lanes value = splat(0.0), mean, mode, sd, offset, error, largest, integral
     cdef const lanes* row
     cdef Py_ssize_t bundle, node
@@ -313,7 +340,7 @@ cdef void report_derived(
     set_parameters(model, point)
     out[0] = model.intercept
     copy(out + 1, model.exponent, n)
-    if model.story < FIXED_EFFECTS:
+    if not model.has_supply:
         return
     out += 1 + n
     out[0] = model.intercept_share * model.residual_var
@@ -348,7 +375,7 @@ cdef void draw_intercepts(Production* model, Stream* stream, double* out) noexce
     The chain integrates them out, so there is no earlier draw to start from. Each starts at its
     mode and takes INTERCEPT_SLICES slice updates.
     """
-    cdef Unit unit = Unit(0, 0, intercept_precision(model), 0)
+    cdef Unit unit = Unit(0, 0, model.intercept_precision, 0)
     cdef SliceTarget target = SliceTarget(&unit, offset_density, 1)
     cdef double precision = 1 / (model.error_sd * model.error_sd), offset, width, density, trial
     # b' log x_i is centre_term + input_term.

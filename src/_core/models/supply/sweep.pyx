@@ -3,7 +3,8 @@
 pricing.pxi and production.pxi state the models. Each density is a function of a `point`, the vector
 of unconstrained parameters. Latent variables are integrated out and normalising constants are kept,
 so that the density integrates to the marginal likelihood. One constant is left out: the prior is
-not renormalised after a supply story truncates it. That constant cancels in p(y, x) / p(x).
+not renormalised after a supply story truncates it. That constant cancels in p(y, x) / p(x), and
+the layouts give it for a story's baseline.
 """
 
 from libc.math cimport INFINITY, M_PI, ceil, exp, fabs, isfinite, lgamma, log, log1p, sqrt
@@ -21,7 +22,7 @@ from mktbayes_random cimport Stream
 from simd.lanes cimport (
     LANES, at_least, at_most, lane_of, lanes, less, mask_bits, splat, sqrt_lanes, total,
 )
-from simd.special cimport exp_lanes, log_lanes
+from simd.special cimport exp_lanes, factor_normal_cdf, log_lanes, lower_tail_exponent
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
 cdef double MAX_LOG = 100  # bounds what is exponentiated, so that squares cannot overflow

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mktbayes._utils.arguments import check_between, truth_value, whole_number
 from mktbayes._utils.errors import IdentificationWarning, warn
-from mktbayes._utils.types import Floats
+from mktbayes._utils.types import Bools, Floats
 from mktbayes.results import central_interval
 from mktbayes.strategic import _plots
 from mktbayes.strategic._data.states import Shares
@@ -184,6 +184,10 @@ class Dynamics:
             A row for each `moved_by` ("none", "one" or "all"), `threshold`, `player` and `outcome`,
             with the `firm`. `estimate` is the long-run mean, and `low` and `high` its central
             interval. `change`, `change_low` and `change_high` are for the difference from the base.
+
+            The same six columns with `market_` before them give that outcome for the whole market,
+            and so repeat for each player. Its sales are the total, and its price is weighted by
+            each week's sales, both with the non-players. Ads and displays are the players' mean.
         """
         levels = np.ravel(thresholds).tolist()
         for level in (base, *levels):
@@ -200,17 +204,16 @@ class Dynamics:
             np.array(by_case), draws, paths, burn_in + weeks, random, _rng(seed)
         )
         with np.errstate(all="ignore"):
-            series = np.array([week.mean(axis=3) for week in islice(path, burn_in, None)])
-            means = self._drop_diverged(series.mean(axis=0).transpose(2, 1, 3, 0))
-        self._warn_of_trend(series[:, :, :, 0])
-
-        columns: dict[str, Floats] = {}
-        for name, values in [("estimate", means), ("change", means - means[:, :1])]:
-            ends = np.full((2, *values.shape[1:]), np.nan)
-            if len(values) > 1:
-                ends = np.array(central_interval(np.moveaxis(values[1:], 0, -1), prob))
-            prefix = "change_" * (name == "change")
-            columns |= {name: values[0], f"{prefix}low": ends[0], f"{prefix}high": ends[1]}
+            weekly = map(self._system.with_revenue, islice(path, burn_in, None))
+            series = np.array([week.mean(axis=3) for week in weekly])
+            means = series.mean(axis=0).transpose(2, 1, 3, 0)
+            means = means[self._not_diverged(means[..., :-1])]
+            market = self._system.market_outcomes(means)[:, :, None]
+        self._warn_of_trend(series[:, :-1, :, 0])
+        means = means[..., :-1]
+        of_market = _estimates_and_changes(np.broadcast_to(market, means.shape), prob)
+        columns = _estimates_and_changes(means, prob)
+        columns |= {f"market_{name}": values for name, values in of_market.items()}
         keys = [
             (*c, p, o) for c in cases for p in self.players for o in self._system.names.values()
         ]
@@ -239,7 +242,12 @@ class Dynamics:
         return _plots.path(self.run() if path is None else path, ax)
 
     def plot_experiment(
-        self, table: pd.DataFrame | None = None, *, player: Any = None, ax: Any = None
+        self,
+        table: pd.DataFrame | None = None,
+        *,
+        player: Any = None,
+        whole_market: bool = False,
+        ax: Any = None,
     ) -> "np.ndarray[Any, Any]":
         """Plot the change in one player's long-run means against the threshold, with intervals.
 
@@ -249,6 +257,8 @@ class Dynamics:
             A result of `experiment`. By default, that of `experiment()`.
         player
             Whose outcomes to show. By default, the table's `firm`.
+        whole_market
+            Whether to show the market's instead.
         ax
             Matplotlib Axes to draw on, one for each outcome. By default, those of a new figure.
 
@@ -261,7 +271,8 @@ class Dynamics:
         player = (
             table["firm"].iloc[0] if player is None else self.players[self._player_number(player)]
         )
-        return _plots.experiment(table[table["player"] == player], self._system.keys[2], ax)
+        rows, market = table[table["player"] == player], truth_value("whole_market", whole_market)
+        return _plots.experiment(rows, self._system.keys[2], market, ax)
 
     def __repr__(self) -> str:
         order = ", ".join(rule.response for rule in self._system.rules)
@@ -287,8 +298,8 @@ class Dynamics:
                     IdentificationWarning,
                 )
 
-    def _drop_diverged(self, means: Floats) -> Floats:
-        """Keep the draws that do not diverge. `means` is draw x case x player x outcome."""
+    def _not_diverged(self, means: Floats) -> Bools:
+        """Mark the draws that do not diverge. `means` is draw x case x player x outcome."""
         _check_finite(means[0])
         if not means[0, 0, :, 0].any():
             warn(
@@ -304,7 +315,19 @@ class Dynamics:
                 "away. The intervals leave those out, and so are too narrow.",
                 IdentificationWarning,
             )
-        return np.asarray(means[kept])
+        return np.asarray(kept)
+
+
+def _estimates_and_changes(means: Floats, prob: float) -> dict[str, Floats]:
+    """`means` is draw x case x player x outcome. The first draw and the first case are the base."""
+    columns: dict[str, Floats] = {}
+    for name, values in [("estimate", means), ("change", means - means[:, :1])]:
+        ends = np.full((2, *values.shape[1:]), np.nan)
+        if len(values) > 1:
+            ends = np.array(central_interval(np.moveaxis(values[1:], 0, -1), prob))
+        prefix = "change_" * (name == "change")
+        columns |= {name: values[0], f"{prefix}low": ends[0], f"{prefix}high": ends[1]}
+    return columns
 
 
 def _rng(seed: int) -> np.random.Generator:

@@ -35,6 +35,8 @@ class System:
         The players' weights in the rival price.
     non_player_totals
         What the non-players add to a mean game's rival ads, displays, weighted prices and weights.
+    non_player_sales, non_player_revenue
+        In a mean game.
     """
 
     def __init__(self, fits: Fits, data: Any, shares: Shares, market: Any) -> None:
@@ -149,6 +151,15 @@ class System:
             "ad": 0.0,
             "weight": weights[market_brands.codes][is_non_player].sum() / games,
         }
+        self.non_player_sales = self.non_player_revenue = 0.0
+        if "demand" in self.names:
+            # A missing figure is taken to be like the non-players' others.
+            sales = table.columns[self.names["demand"]].to_numpy(float, na_value=np.nan)
+            sales = sales[rows][is_non_player]
+            if (known := np.isfinite(sales)).any():
+                price = values["price"][rows][is_non_player] if "price" in values else sales * 0
+                self.non_player_sales = sales[known].mean() * len(sales) / games
+                self.non_player_revenue = (sales * price)[known].mean() * len(sales) / games
         for role, column in values.items():
             weighted = column[rows] * (weights[market_brands.codes] if role == "price" else 1)
             self.non_player_totals[role] = weighted[is_non_player].sum() / games
@@ -194,6 +205,31 @@ class System:
                 for name in self.initial_lags
             }
         self._warn_of_drift(mean_states, ranges)
+
+    def with_revenue(self, week: Floats) -> Floats:
+        """A week from `run`, and last the players' revenue, or zeros without prices and sales."""
+        by_role = dict(zip(self.names, week, strict=True))
+        revenue = by_role.get("price", 0) * by_role.get("demand", np.zeros(week.shape[1:]))
+        return np.concatenate([week, revenue[None]])
+
+    def market_outcomes(self, means: Floats) -> Floats:
+        """The whole market's outcomes, from means of `with_revenue` as ... x player x outcome.
+
+        Sales are the total, and the price is revenue over sales. Without a demand rule it has the
+        weights of the rival price. Ads and displays are the players' mean.
+        """
+        by_role = dict(zip([*self.names, "revenue"], np.moveaxis(means, -1, 0), strict=True))
+        market = {role: by_role[role].mean(axis=-1) for role in self.names}
+        if "demand" in market:
+            market["demand"] = by_role["demand"].sum(axis=-1) + self.non_player_sales
+        if "price" in market and "demand" in market:
+            revenue = by_role["revenue"].sum(axis=-1) + self.non_player_revenue
+            market["price"] = revenue / market["demand"]
+        elif "price" in market:
+            others = self.non_player_totals
+            total = by_role["price"] @ self.weights + others["price"]
+            market["price"] = total / (self.weights.sum() + others["weight"])
+        return np.stack(list(market.values()), axis=-1)
 
     def _warn_of_drift(
         self, means: Mapping[str, Floats], ranges: Mapping[str, tuple[float, float]]

@@ -61,13 +61,16 @@ def read_pricing(
     return np.column_stack([logs[:, :2], margin, *(read_numbers(table, name) for name in controls)])
 
 
-def read_production(table: Table, output: str, inputs: Sequence[str], per: str | None) -> Floats:
-    """The output and the log inputs, after dividing both by the unit's size."""
+def read_production(
+    table: Table, output: str, inputs: Sequence[str], per: str | None, prices: Sequence[str]
+) -> Floats:
+    """The output and the log inputs, both divided by the unit's size, and any log prices."""
     table.drop_missing(table.keys, table.rows)
     check_unique(table, "A unit has one row.")
     outputs, amounts = read_numbers(table, output), _read_positive(table, inputs)
     sizes = read_sizes(table, per)
-    return np.column_stack([outputs / sizes, np.log(amounts / sizes[:, None])])
+    log_prices = [np.log(_read_positive(table, prices))] if prices else []
+    return np.column_stack([outputs / sizes, np.log(amounts / sizes[:, None]), *log_prices])
 
 
 def read_sizes(table: Table, per: str | None) -> Floats:

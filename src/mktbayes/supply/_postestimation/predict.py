@@ -43,7 +43,8 @@ def predict(
         mean, sd = model._moments(draws, values[block], False, rng)
         if (own := known[block] >= 0).any():
             intercept = flat(fit.units["log_intercept"]).T[known[block][own]]
-            mean[own] = np.exp(intercept + values[block][own, 1:] @ draws["exponent"].T)
+            log_inputs = values[block][own, 1 : 1 + len(model.inputs)]
+            mean[own] = np.exp(intercept + log_inputs @ draws["exponent"].T)
         simulated = rng.normal(mean, sd)
         if level:
             mean, simulated = np.exp(mean + sd**2 / 2), np.exp(simulated)

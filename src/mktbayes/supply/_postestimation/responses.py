@@ -57,13 +57,18 @@ def production_moments(
     draws: Parameters, values: Floats, chosen: bool, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """row x draw: output's mean and sd, given a draw of any random intercept."""
-    log_inputs, exponent, intercept = values[:, 1:], draws["exponent"], draws["log_intercept"]
+    exponent, intercept = draws["exponent"], draws["log_intercept"]
+    log_inputs, log_prices = np.hsplit(values[:, 1:], [exponent.shape[1]])
     log_output = intercept + log_inputs @ exponent.T
     if "log_intercept_sd" in draws:
         precision, shift = draws["log_intercept_sd"] ** -2.0, np.zeros(1)
         if chosen:  # each first-order condition measures the intercept, with an error
             weights = np.linalg.inv(draws["allocation_cov"]).sum(axis=2)
-            errors = log_output[..., None] - log_inputs[:, None] - draws["log_shadow_price"]
+            errors = log_output[..., None] - log_inputs[:, None]
+            if "log_multiplier" in draws:
+                errors -= log_prices[:, None] + draws["log_multiplier"][:, None]
+            else:
+                errors -= draws["log_shadow_price"]
             precision = precision + weights.sum(axis=1)
             shift = -((errors + np.log(exponent)) * weights).sum(axis=2) / precision
         log_output = log_output + shift + rng.standard_normal(log_output.shape) / np.sqrt(precision)

@@ -41,6 +41,12 @@ class Layout(Protocol):
     def without_demand(self) -> Self:
         """The supply side alone: without the responses, and the parameters that only they need."""
 
+    def without_supply(self) -> Self:
+        """A story's baseline: its demand equation, latent variables and constraints alone."""
+
+    def log_prior_mass(self) -> float:
+        """The log of the prior probability of the constraints, which the density leaves out."""
+
     def parameters(self, draws: Floats) -> dict[str, Floats]:
         """The user's parameters by name, from draws whose values run along the last axis."""
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
+from scipy.special import log_ndtr, logsumexp
 
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.supply._priors import PricingPriors
@@ -29,6 +30,7 @@ class PricingLayout:
     observed: Bools  # row: whether its quantity counts
     table: Floats  # bundle x column x lane: those two, as the kernel reads them
     with_demand: bool = True
+    with_supply: bool = True
 
     @classmethod
     def from_rows(
@@ -49,9 +51,26 @@ class PricingLayout:
     def without_demand(self) -> Self:
         return replace(self.with_rows(self.values, np.zeros_like(self.observed)), with_demand=False)
 
+    def without_supply(self) -> Self:
+        return replace(self, with_supply=False, cost_unknown=False)
+
+    def log_prior_mass(self) -> float:
+        priors = self.priors
+        if self.story != VARYING_ELASTICITY:
+            return float(log_ndtr(-1 / priors.coef_sd)) * (self.story != DEMAND_ONLY)
+        # Every row's elasticity is below -1 if the largest is. So average over a grid of the
+        # largest of n standard normals, and of the log gamma variate in the variance's prior.
+        n, shape = len(self.values), priors.variance_shape
+        largest, spread = np.linspace(-7, 9, 321)[:, None], 1 / shape + shape**-0.5
+        log_gamma = np.log(shape) + np.linspace(-20 * spread, 8 * min(spread, 1), 1001)
+        logs = (n - 1) * log_ndtr(largest) - largest**2 / 2 + shape * log_gamma - np.exp(log_gamma)
+        sd = priors.variance_scale**0.5 * np.exp(-log_gamma.clip(-600) / 2)
+        below = log_ndtr((-1 - sd * largest).clip(-1e100) / priors.coef_sd)
+        return float(logsumexp(logs + below) - logsumexp(logs))
+
     @property
     def has_supply(self) -> bool:
-        return self.story != DEMAND_ONLY
+        return self.story != DEMAND_ONLY and self.with_supply
 
     @property
     def n_parameters(self) -> int:
@@ -70,14 +89,17 @@ class PricingLayout:
         variance = float(np.mean(np.square(values[:, 0] - design @ coef)) + min_variance)
         cholesky = np.sqrt(variance) * cholesky
         default_sd = min(2 / n_rows, 0.25) ** 0.5  # about that of a log variance
-        if not self.has_supply:
+        if self.story == DEMAND_ONLY:
             return np.append(coef, np.log(variance)), block_diag(cholesky, default_sd)
 
         # The elasticity whose markup is the mean margin, if the margins are known.
         elasticity = -2.5 if self.cost_unknown else 1 / np.expm1(-np.clip(margin.mean(), 0.2, 3))
+        if not self.with_supply:
+            elasticity = min(coef[0], -1.1)
         point = [elasticity if self.story == VARYING_ELASTICITY else np.log(-1 - elasticity)]
         point += [margin.mean()] * self.cost_unknown
-        point += [np.log(margin.var() / 2 + min_variance)] * len(SUPPLY_VARIANCES[self.story])
+        spread = margin.var() / 2 + min_variance if self.with_supply else variance / 2
+        point += [np.log(spread)] * len(SUPPLY_VARIANCES[self.story])
         if self.story == COMMON_SHOCKS:  # the logs of the two variances' sum and ratio
             point[-2:] = point[-1] + np.log(2), 0
         diagonal: list[Any] = [default_sd * np.eye(len(point))]

@@ -49,7 +49,10 @@ def draw_production(
         exponent[:, j] = truncated_normal(0, priors.exponent_sd, 0, room, rng=rng)
     if layout.story == production_layout.RANDOM_EFFECTS:
         draws["log_intercept_sd"] = np.abs(rng.normal(0, priors.spread_scale, count))
-    draws["log_shadow_price"] = rng.normal(0, priors.shadow_price_sd, (count, n))
+    if layout.has_prices:
+        draws["log_multiplier"] = rng.normal(0, priors.shadow_price_sd, count)
+    else:
+        draws["log_shadow_price"] = rng.normal(0, priors.shadow_price_sd, (count, n))
     draws["allocation_cov"] = draw_covariances(
         rng, covariance_prior(priors.allocation_cov, n), count
     )
