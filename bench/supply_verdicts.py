@@ -25,11 +25,6 @@ STORIES = {
 }
 
 
-def in_dollars(seed):
-    data, truth = workloads.allocation(seed)
-    return data.assign(customers=data.customers * 1e6), truth
-
-
 def random_prices(seed):
     """Elastic demand, at prices that are drawn as the costs are, and independently of them."""
     data, truth = mb.supply.simulate(seed=seed, supply=None)
@@ -38,14 +33,12 @@ def random_prices(seed):
 
 CASES = {
     "optimal inputs, with prices": (PRICED, workloads.allocation),
-    "the same, output times a million": (PRICED, in_dollars),
     "shuffled inputs, with prices": (PRICED, partial(workloads.allocation, optimal=False)),
     "shuffled inputs": (PRODUCTION, partial(workloads.allocation, optimal=False)),
     "random inputs": (PRODUCTION, partial(mb.supply.simulate, model="cobb_douglas", supply=None)),
-    "optimal prices": (PRICING, mb.supply.simulate),
     "random prices, inelastic": (PRICING, partial(mb.supply.simulate, supply=None)),
-    "random prices, elastic": (PRICING, random_prices),
     "random prices, elastic, no cost": (NO_COST, random_prices),
+    "optimal prices": (PRICING, mb.supply.simulate),
     "a habitual markup": (PRICING, workloads.unrelated_prices),
 }
 

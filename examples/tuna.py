@@ -28,7 +28,7 @@ def main(path, brand="star_kist"):
         name: fit.posterior.elasticity.mean().item() for name, fit in fits.items()
     }
     print(table.round(3).to_string())
-    print(fits[table.index[0]].summary().round(3).to_string())
+    print(fits[table["chosen"].idxmax()].summary().round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -56,6 +56,19 @@ def test_without_costs_prices_cannot_test_a_markup():
     assert not story.chosen
 
 
+@pytest.mark.parametrize(("gain", "chosen"), [(2.9, False), (3.1, True)])
+def test_a_story_that_can_mimic_any_firm_needs_strong_evidence(gain, chosen, regions):
+    fit = quick(cobb_douglas("random_effects"), regions)
+    with warnings.catch_warnings(action="ignore"):
+        story = fit.conditional_evidence()._story
+    story.free_evidence = story.constrained_evidence = lambda: mb.evidence.Evidence(0, 0, "bridge")
+    evidence = mb.evidence.Evidence(gain, 0.01, "bridge")
+    object.__setattr__(evidence, "_story", story)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert mb.compare({"story": evidence}).chosen.item() == chosen
+    assert any("needs a behaviour gain of 3" in str(w.message) for w in caught) != chosen
+
+
 @pytest.mark.parametrize("supply", ["fixed_effects", None])
 def test_prices_tell_an_optimal_allocation_from_a_random_one(supply):
     data, truth = simulate(seed=0, model="cobb_douglas", supply=supply, prices=True, rows=60)
@@ -129,7 +142,7 @@ def test_a_pricing_storys_baseline_matches_averaging_over_the_prior(story):
     ("model", "factors"),
     [
         (cobb_douglas("fixed_effects", prices=PRICES), {"customers": 1e6}),
-        (cobb_douglas("fixed_effects", prices=PRICES), {"promo_price": 1e7, "branches_price": 1e7}),
+        (cobb_douglas("fixed_effects", prices=PRICES), {"promo_price": 1e9, "branches_price": 1e9}),
         (cobb_douglas("random_effects"), {"customers": 1e-7, "promo": 1e3}),
         (pricing("random_costs"), {"units": 1e6, "price": 100, "cost": 100}),
         (pricing("varying_elasticity"), {"price": 100, "cost": 100}),

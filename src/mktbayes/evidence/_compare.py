@@ -43,7 +43,8 @@ def compare(models: Mapping[Any, Any], *, method: str = "bridge") -> pd.DataFram
         - `chosen`: marks the best. Since more changepoints can mimic fewer, it is the best of those
           with the fewest changepoints among all within 2 log points of the top. A supply
           story is passed over unless it is testable, leads its demand model, and has a behaviour
-          gain of over two errors. If all the models are passed over, none is marked.
+          gain of over two errors. "random_effects" with the default prior on its errors, and
+          "varying_elasticity" without costs, need 3 more. If all are passed over, none is marked.
 
         Supply models add these, of which the first two sum to the lead over demand alone:
 

@@ -18,6 +18,7 @@ class Story(Protocol):
     is_free: bool  # whether this is that model
     has_supply: bool
     why_untestable: str | None
+    needs_strong_evidence: bool  # whether its test rests on priors or on functional form
 
     def free_evidence(self) -> "Evidence":
         """That of the demand equation, without any constraint or latent variable."""

@@ -8,6 +8,8 @@ from mktbayes._utils.errors import IdentificationWarning, warn
 from mktbayes.evidence._evidence import Evidence
 
 COLUMNS = ("constraint_gain", "behaviour_gain", "behaviour_gain_se", "testable")
+# If a story is false, its Bayes factor exceeds 20 at most one time in 20 (Markov's inequality).
+STRONG_GAIN = math.log(20)
 
 
 class Verdict(NamedTuple):
@@ -48,7 +50,17 @@ def judge_stories(evidences: Mapping[Any, Evidence]) -> list[Verdict]:
             continue
         baseline = story.constrained_evidence()
         constraint, behaviour = baseline - demand, evidence - baseline
-        eligible = testable and behaviour.value > 2 * behaviour.se and evidence.value > demand.value
+        margin = behaviour.value - 2 * behaviour.se
+        eligible = testable and margin > 0 and evidence.value > demand.value
+        if eligible and story.needs_strong_evidence and margin <= STRONG_GAIN:
+            eligible = False
+            if evidence.value == max(other.value for other in evidences.values()):
+                warn(
+                    f"{name!r} leads, but is not chosen. Its latent variable can mimic a firm that "
+                    f"does not optimise, so it needs a behaviour gain of {STRONG_GAIN:.0f}, and "
+                    f"has {behaviour.value:.1f}.",
+                    IdentificationWarning,
+                )
         gains = constraint.value, behaviour.value, behaviour.se
         verdicts.append(Verdict(*gains, testable, eligible, not constraint.doubts))
     if not any(verdict.eligible for verdict in verdicts):

@@ -34,7 +34,7 @@ from mktbayes.supply._data.units_of_measure import pricing_units_doubt, producti
 from mktbayes.supply._fit import CobbDouglasFit, SupplyFit
 from mktbayes.supply._postestimation.holdout import score_posteriors
 from mktbayes.supply._postestimation.responses import pricing_moments, production_moments
-from mktbayes.supply._priors import CobbDouglasPriors, PricingPriors
+from mktbayes.supply._priors import DIFFUSE, CobbDouglasPriors, PricingPriors
 from mktbayes.supply._sampler import pricing_layout, production_layout
 from mktbayes.supply._sampler.labeller import SupplyLabeller
 from mktbayes.supply._sampler.layout import Layout
@@ -69,6 +69,11 @@ class SupplyModel(Estimator[FitType]):
     @abstractmethod
     def _why_untestable(self) -> str | None:
         """Why the supply equation cannot inform demand, and what data would let it, or None."""
+
+    @property
+    @abstractmethod
+    def _is_weakly_tested(self) -> bool:
+        """Whether the story's latent variable lets it mimic a firm that does not optimise."""
 
     @property
     @abstractmethod
@@ -266,6 +271,10 @@ class MonopolyPricing(SupplyModel[SupplyFit]):
         )
 
     @property
+    def _is_weakly_tested(self) -> bool:
+        return self.supply == "varying_elasticity" and self.cost is None
+
+    @property
     def _unconstrained(self) -> Self:
         return replace(self, supply=None)
 
@@ -396,6 +405,10 @@ class CobbDouglas(SupplyModel[CobbDouglasFit]):
             "say only that returns are decreasing. To test it, give prices=, a column for each "
             "input with what it costs each unit"
         )
+
+    @property
+    def _is_weakly_tested(self) -> bool:
+        return self.supply == "random_effects" and self.priors.allocation_cov == DIFFUSE
 
     @property
     def _unconstrained(self) -> Self:

@@ -12,6 +12,7 @@ from mktbayes._utils.types import Floats
 from mktbayes.supply._sampler.pricing_layout import STORIES
 
 INPUTS = ["promo", "branches"]
+LOG_MULTIPLIER = 0.5
 
 
 def optimal_inputs(
@@ -140,6 +141,7 @@ def _simulate_production(
         exponents, allocation_sd = np.array([0.3, 0.4]), 0.1
         log_prices = rng.normal(size=(n_regions, 2))
         columns = {f"{name}_price": np.exp(log_prices[:, j]) for j, name in enumerate(INPUTS)}
+        log_prices += LOG_MULTIPLIER
     intercepts = np.exp(rng.normal(mean, intercept_sd, n_regions))
     errors = rng.normal(0, allocation_sd, (n_regions, 2))
     truth: dict[str, Any] = {
@@ -152,7 +154,9 @@ def _simulate_production(
     if supply:
         inputs = optimal_inputs(exponents, np.exp(log_prices + errors), intercepts)
         truth |= (
-            {"log_multiplier": 0.0} if has_prices else {"log_shadow_price": ("input", log_prices)}
+            {"log_multiplier": LOG_MULTIPLIER}
+            if has_prices
+            else {"log_shadow_price": ("input", log_prices)}
         )
         truth["allocation_cov"] = ("input", "input_2"), allocation_sd**2 * np.eye(2)
     customers = intercepts * (inputs**exponents).prod(axis=1) + rng.normal(size=n_regions)

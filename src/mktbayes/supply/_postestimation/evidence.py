@@ -26,6 +26,7 @@ class Story:
         self.demand_model: Hashable = model.priors, getattr(model, "controls", ())
         self.is_free = not (model.supply or getattr(model, "positive", False))
         self.has_supply, self.why_untestable = bool(model.supply), model._why_untestable
+        self.needs_strong_evidence = bool(model._is_weakly_tested)
         self._free = model._unconstrained._make_layout(values, np.ones(len(values), bool))
         self._constrained, self._seeds = fit._layout.without_supply(), _seeds(fit)[3:]
         self._draws = int(np.clip(fit._n_draws // BASELINE_CHAINS, *BASELINE_DRAWS))
