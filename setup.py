@@ -20,6 +20,10 @@ CHECKED = os.environ.get("MKTBAYES_CHECKED") == "1"
 # A free-threaded Python has no limited API, so its wheel serves that one version.
 LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 FLAGS = ["-O3", "-fno-math-errno", "-fno-wrapv", "-Wno-psabi", "-g" if CHECKED else "-g0"]
+AVX2 = ["-mavx2", "-mfma"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-DMB_WIDE"]
+# These gain from eight lanes, and keep nothing in lanes between calls, as a checkpoint would.
+WIDE = (".rng.variates", ".strategic.game", ".tobit.expectations")
 
 
 class BuildInParallel(build_ext):
@@ -78,21 +82,24 @@ def translate(sources):
     )
 
 
-def for_avx2(module):
+def twin_of(module, suffix, flags):
     """The same C under another name, which spares Cython a second run."""
     source = Path(module.sources[0])
-    twin = source.with_stem(f"{source.stem}_avx2")
+    twin = source.with_stem(f"{source.stem}{suffix}")
     if not twin.exists() or twin.stat().st_mtime < source.stat().st_mtime:
         names = rf'PyInit_{source.stem}\b|"{re.escape(module.name)}(?=")'
-        twin.write_bytes(re.sub(names.encode(), rb"\g<0>_avx2", source.read_bytes()))
-    return extension(f"{module.name}_avx2", twin, ["-mavx2", "-mfma"])
+        twin.write_bytes(re.sub(names.encode(), rb"\g<0>" + suffix.encode(), source.read_bytes()))
+    return extension(module.name + suffix, twin, flags)
 
 
 sources = sorted(CORE.rglob("*.pyx"))
 modules = translate(sources)
 if sysconfig.get_platform().endswith("x86_64"):
-    # mktbayes._core picks one of the two builds at run time.
-    modules += [for_avx2(module) for module in modules if not module.name.endswith(".cpu")]
+    # mktbayes._core picks one of the builds at run time.
+    modules += [
+        *(twin_of(one, "_avx2", AVX2) for one in modules if not one.name.endswith(".cpu")),
+        *(twin_of(one, "_avx512", AVX512) for one in modules if one.name.endswith(WIDE)),
+    ]
 
 setup(
     packages=[

@@ -1,13 +1,14 @@
 """The compiled core. It knows arrays only, and is private.
 
-Each compiled module is built twice on x86-64, with and without AVX2. An attribute such as
-`_core.tobit` is the build that suits this processor, so look it up where it is called.
+Each compiled module is built twice on x86-64, with and without AVX2, and a few with AVX-512 too. An
+attribute such as `_core.tobit` is the build that suits this processor, so look it up at each call.
 """
 
 import importlib
 import importlib.util
 import math
 import os
+from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +18,13 @@ from numpy.typing import NDArray
 from mktbayes._core.simd import cpu
 
 __all__ = [
-    "LANES", "STREAM_WORDS", "cache_aligned_copy", "changepoint", "changepoint_marginal", "cpu",
+    "LANES", "MOST_LANES", "STREAM_WORDS", "cache_aligned_copy", "changepoint", "changepoint_marginal", "cpu",
     "error_correction", "error_correction_own", "hac", "probes", "strategic", "supply", "tobit",
-    "tobit_prediction", "variates", "zero_lanes",
+    "tobit_expectations", "tobit_likelihood", "variates", "zero_lanes",
 ]  # fmt: skip
 
 LANES = 4
+MOST_LANES = 8  # in the AVX-512 build of a module that has one
 STREAM_WORDS = 16
 LINE_BYTES = 128  # two of x86's cache lines, which it fetches in pairs
 
@@ -38,7 +40,8 @@ _MODULES = {
     "strategic": "models.strategic.game",
     "supply": "models.supply.sweep",
     "tobit": "models.tobit.sweep",
-    "tobit_prediction": "models.tobit.prediction",
+    "tobit_expectations": "models.tobit.expectations",
+    "tobit_likelihood": "models.tobit.likelihood",
     "variates": "rng.variates",
 }
 
@@ -50,7 +53,8 @@ if TYPE_CHECKING:
     from mktbayes._core.models.hac import sums as hac
     from mktbayes._core.models.strategic import game as strategic
     from mktbayes._core.models.supply import sweep as supply
-    from mktbayes._core.models.tobit import prediction as tobit_prediction
+    from mktbayes._core.models.tobit import expectations as tobit_expectations
+    from mktbayes._core.models.tobit import likelihood as tobit_likelihood
     from mktbayes._core.models.tobit import sweep as tobit
     from mktbayes._core.rng import variates
     from mktbayes._core.simd import probes
@@ -59,11 +63,17 @@ else:
     def __getattr__(name: str) -> ModuleType:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        portable = f"{__name__}.{_MODULES[name]}"
-        forced = os.environ.get("MKTBAYES_PORTABLE", "0") not in ("", "0")
-        if not forced and cpu.has_avx2() and importlib.util.find_spec(f"{portable}_avx2"):
-            return importlib.import_module(f"{portable}_avx2")
-        return importlib.import_module(portable)
+        switches = (os.environ.get(f"MKTBAYES_{switch}", "0") for switch in ("PORTABLE", "NO_AVX512"))
+        return _best_build(_MODULES[name], *(value not in ("", "0") for value in switches))
+
+
+@cache
+def _best_build(module: str, portable: bool, no_avx512: bool) -> ModuleType:
+    usable = {"_avx512": cpu.has_avx512() and not no_avx512, "_avx2": cpu.has_avx2()}
+    for suffix, allowed in usable.items():
+        if allowed and not portable and importlib.util.find_spec(f"{__name__}.{module}{suffix}"):
+            return importlib.import_module(f"{__name__}.{module}{suffix}")
+    return importlib.import_module(f"{__name__}.{module}")
 
 
 def zero_lanes(shape: tuple[int, ...]) -> NDArray[np.float64]:

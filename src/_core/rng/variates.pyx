@@ -12,8 +12,9 @@ from simd.lanes cimport (
 )
 
 
-cdef enum:
-    BATCH = 16  # in lanes. Short, so that later arguments are prefetched while it is drawn
+cdef extern from *:
+    # In lanes. It is short, so that later arguments are prefetched while it is drawn.
+    enum: BATCH "(64 / MB_LANES)"
 
 # An interval narrower than this many sd is drawn by rejection. Its probability would be a
 # difference of nearly equal numbers.

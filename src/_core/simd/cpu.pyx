@@ -6,23 +6,31 @@ cdef extern from *:
     """
     #if defined(__x86_64__) && !defined(_WIN32)
     #include <cpuid.h>
-    static int mb_has_avx2(void) {
-        const unsigned needed = bit_AVX | bit_FMA | bit_OSXSAVE, sse_and_avx_registers = 6;
-        unsigned a, b, c, d;
+    /* 0 for neither, 1 for AVX2 with FMA, and 2 for AVX-512 (F, DQ and VL) too. */
+    static int mb_vector_level(void) {
+        const unsigned needed = bit_AVX | bit_FMA | bit_OSXSAVE;
+        const unsigned avx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512VL;
+        const unsigned avx_registers = 0x06, avx512_registers = 0xE0;
+        unsigned a, b, c, d, saved;
         if (!__get_cpuid(1, &a, &b, &c, &d) || (c & needed) != needed) return 0;
-        __asm__ __volatile__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));  /* what the system saves */
-        if ((a & sse_and_avx_registers) != sse_and_avx_registers) return 0;
-        return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+        __asm__ __volatile__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  /* by the system */
+        if ((saved & avx_registers) != avx_registers) return 0;
+        if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2)) return 0;
+        return (saved & avx512_registers) == avx512_registers && (b & avx512) == avx512 ? 2 : 1;
     }
     #else
-    #define mb_has_avx2() 0
+    #define mb_vector_level() 0
     #endif
     """
-    bint mb_has_avx2()
+    int mb_vector_level()
 
 
-cdef bint HAS_AVX2 = mb_has_avx2()  # once, because asking is slow in a virtual machine
+cdef int LEVEL = mb_vector_level()  # once, because asking is slow in a virtual machine
 
 
 def has_avx2():
-    return HAS_AVX2
+    return LEVEL >= 1
+
+
+def has_avx512():
+    return LEVEL >= 2

@@ -1,6 +1,6 @@
 /* A SIMD vector of four doubles, each of which is a "lane". The compiler maps it to AVX2, SSE2 or
- * NEON, so one source gives both the AVX2 and the portable build. Only what Cython cannot express
- * is here. */
+ * NEON, so one source gives both the AVX2 and the portable build. MB_WIDE makes it eight, for the
+ * AVX-512 build of modules that store nothing in lanes. Only what Cython cannot express is here. */
 #pragma once
 #include <math.h>
 #include <stdint.h>
@@ -12,18 +12,27 @@
 #include <immintrin.h>
 #endif
 
+#ifdef MB_WIDE
+#define MB_LANES 8
+#else
 #define MB_LANES 4
+#endif
 #define MB_INLINE static inline __attribute__((always_inline))
 
-typedef double mb_lanes __attribute__((vector_size(32), aligned(8)));
-typedef uint64_t mb_words __attribute__((vector_size(32), aligned(8)));
+typedef double mb_lanes __attribute__((vector_size(8 * MB_LANES), aligned(8)));
+typedef uint64_t mb_words __attribute__((vector_size(8 * MB_LANES), aligned(8)));
 
+#ifdef MB_WIDE
+MB_INLINE mb_lanes mb_splat(double x) { return _mm512_set1_pd(x); }
+MB_INLINE double mb_total(mb_lanes x) { return _mm512_reduce_add_pd(x); }
+#else
 MB_INLINE mb_lanes mb_splat(double x) { return (mb_lanes){x, x, x, x}; }
 MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) {
     return (mb_lanes){a, b, c, d};
 }
-MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
 MB_INLINE double mb_total(mb_lanes x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+#endif
+MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
 MB_INLINE mb_lanes mb_abs(mb_lanes x) { return (mb_lanes)((mb_words)x & (UINT64_MAX >> 1)); }
 
 /* Prefetches memory that will be read soon. Any address is safe. */
@@ -44,7 +53,15 @@ MB_INLINE mb_lanes mb_less(mb_lanes a, mb_lanes b) { return (mb_lanes)(a < b); }
 #endif
 MB_INLINE mb_lanes mb_both(mb_lanes a, mb_lanes b) { return (mb_lanes)((mb_words)a & (mb_words)b); }
 
-#ifdef __AVX2__
+#ifdef MB_WIDE
+MB_INLINE mb_lanes mb_choose(mb_lanes mask, mb_lanes yes, mb_lanes no) {
+    return (mb_lanes)(((mb_words)mask & (mb_words)yes) | (~(mb_words)mask & (mb_words)no));
+}
+MB_INLINE int mb_mask_bits(mb_lanes mask) { return _mm512_movepi64_mask((__m512i)mask); }
+MB_INLINE mb_lanes mb_sqrt(mb_lanes x) { return _mm512_sqrt_pd(x); }
+MB_INLINE mb_lanes mb_at_most(mb_lanes x, mb_lanes limit) { return _mm512_min_pd(limit, x); }
+MB_INLINE mb_lanes mb_at_least(mb_lanes x, mb_lanes limit) { return _mm512_max_pd(limit, x); }
+#elif defined(__AVX2__)
 MB_INLINE mb_lanes mb_choose(mb_lanes mask, mb_lanes yes, mb_lanes no) {
     return _mm256_blendv_pd(no, yes, mask);
 }
@@ -70,6 +87,27 @@ MB_INLINE mb_lanes mb_at_least(mb_lanes x, mb_lanes limit) {
     return mb_choose(mb_less(x, limit), limit, x);
 }
 #endif
+
+/* How many lanes of a are less than b's. */
+MB_INLINE int mb_count_less(mb_lanes a, mb_lanes b) {
+#ifdef MB_WIDE
+    return __builtin_popcount(_mm512_cmp_pd_mask(a, b, _CMP_LT_OQ));
+#else
+    return 0x4332322132212110u >> 4 * mb_mask_bits(mb_less(a, b)) & 7; /* a table of bit counts */
+#endif
+}
+
+/* Writes those lanes of a to `out`, which needs room for all, and returns how many they are. */
+MB_INLINE int mb_keep_less(double *out, mb_lanes a, mb_lanes b) {
+#ifdef MB_WIDE
+    _mm512_storeu_pd(out, _mm512_maskz_compress_pd(_mm512_cmp_pd_mask(a, b, _CMP_LT_OQ), a));
+#else
+    int bits = mb_mask_bits(mb_less(a, b));
+    if (!bits) return 0;
+    for (int lane = 0, at = 0; lane < MB_LANES; at += bits >> lane++ & 1) out[at] = a[lane];
+#endif
+    return mb_count_less(a, b);
+}
 
 /* Adding this leaves a small number's nearest integer in the low bits. */
 #define MB_ROUNDER 0x1.8p52

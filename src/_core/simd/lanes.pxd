@@ -7,6 +7,7 @@
 cdef extern from "simd/lanes.h" nogil:
     ctypedef double lanes "mb_lanes"
     enum: LANES "MB_LANES"
+    enum: ALL_LANES "((1 << MB_LANES) - 1)"  # as bits
     const double ROUNDER "MB_ROUNDER"
 
     lanes splat "mb_splat"(double x)  # x in every lane
@@ -24,13 +25,11 @@ cdef extern from "simd/lanes.h" nogil:
     lanes both "mb_both"(lanes a, lanes b)  # logical and
     lanes choose "mb_choose"(lanes mask, lanes yes, lanes no)
     int mask_bits "mb_mask_bits"(lanes mask)  # bit i is lane i, as in ALL_LANES
+    int count_less "mb_count_less"(lanes a, lanes b)  # of the lanes in which a < b
+    int keep_less "mb_keep_less"(double* out, lanes a, lanes b)  # writes those of a, and counts them
 
     lanes times_power_of_two "mb_times_power_of_two"(lanes x, lanes rounded)
     lanes split_exponent "mb_split_exponent"(lanes x, lanes* exponent)
-
-
-cdef enum:
-    ALL_LANES = 15  # as bits
 
 
 cdef inline int first_lane(int bits) noexcept nogil:
@@ -45,6 +44,6 @@ cdef inline int first_lane(int bits) noexcept nogil:
 cdef inline const lanes* prefetch_range(const lanes* at, Py_ssize_t n) noexcept nogil:
     """Prefetches n values that will be read soon, and returns the address after them."""
     cdef Py_ssize_t i
-    for i in range(0, n, 2):
-        prefetch(at + i)
+    for i in range(0, n * LANES, 8):  # a cache line at a time
+        prefetch(<const lanes*>(<const double*>at + i))
     return at + n

@@ -1,7 +1,13 @@
-"""Checks on arrays that are given as arguments."""
+"""Checks on arrays that are given as arguments, and sorting by several of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from mktbayes._utils.types import Ints
 
 
 def as_floats(name: str, value: ArrayLike) -> NDArray[np.float64]:
@@ -38,3 +44,26 @@ def as_integers(name: str, value: ArrayLike, length: int) -> NDArray[np.int64]:
     if max(-float(array.min()), float(array.max())) > 2**53:
         raise ValueError(f"{name} is too large to be a count. Number them 0, 1, 2 and so on.")
     return np.ascontiguousarray(array, np.int64)
+
+
+def lexical_order(keys: Sequence[Any]) -> Ints:
+    """The stable order by the first key, and then by the next.
+
+    Whole numbers are packed into one, with the position, since one plain sort is much quicker.
+    """
+    size = len(keys[0])
+    if size and all(key.dtype.kind in "bi" for key in keys):
+        lows = [int(key.min()) for key in keys]
+        spans = [int(key.max()) - low + 1 for key, low in zip(keys, lows, strict=True)]
+        if math.prod(spans) << (bits := size.bit_length()) < 2**63:
+            packed = np.zeros(size, np.int64)
+            for key, low, span in zip(keys, lows, spans, strict=True):
+                packed *= span
+                packed += key
+                packed -= low
+            if (packed[1:] >= packed[:-1]).all():
+                return np.arange(size)
+            packed = packed << bits | np.arange(size)
+            packed.sort()
+            return packed & (1 << bits) - 1
+    return np.lexsort(keys[::-1])

@@ -1,6 +1,5 @@
 """Key columns, such as the unit and the time: integer codes, row order and consistency checks."""
 
-import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mktbayes._utils.arrays import lexical_order
 from mktbayes._utils.errors import DataError, DataWarning, warn
 from mktbayes._utils.types import Ints
 from mktbayes.panel._table import Table
@@ -23,7 +23,14 @@ class Key(NamedTuple):
 
 def encode_key(table: Table, name: str, rows: Ints) -> Key:
     """Number the labels in sorted order, whatever their type or a categorical's own order."""
-    codes, found = pd.factorize(table.take(name, rows))
+    values = table.take(name, rows)
+    if values.dtype == np.int64 and len(rows):
+        numbers = values.to_numpy()
+        if (high := int(numbers.max())) - (low := int(numbers.min())) < len(rows):
+            present = np.zeros(high - low + 1, bool)  # a table is quicker than hashing
+            present[numbers := numbers - low] = True
+            return Key((np.cumsum(present) - 1)[numbers], pd.Index(np.flatnonzero(present) + low))
+    codes, found = pd.factorize(values)
     labels = pd.Index(np.asarray(found) if isinstance(found, pd.CategoricalIndex) else found)
     try:
         order = labels.argsort()
@@ -36,32 +43,40 @@ def encode_key(table: Table, name: str, rows: Ints) -> Key:
 def sort_order(table: Table, names: Sequence[str], rows: Ints, *last: Any) -> Ints:
     """The order of `rows` by the named columns, and then by any further arrays."""
     keys = [encode_key(table, name, rows) for name in names]
-    if last or not keys or math.prod(len(key.labels) + 1 for key in keys) >= 2**62:
-        return np.lexsort([*(key.codes for key in keys), *last][::-1])
-    combined = np.zeros(len(rows), np.int64)  # one sort is much quicker than one for each key
-    for key in keys:
-        combined = combined * (len(key.labels) + 1) + key.codes
-    return np.argsort(combined, kind="stable")
+    return lexical_order([*(key.codes for key in keys), *last])
 
 
 def check_unique(table: Table, remedy: str) -> None:
     """Raise if two rows that were not dropped have the same keys."""
     if table.keys:
         rows = table.rows
-        keys = pd.DataFrame({key: table.take(key, rows) for key in table.keys})
+        if _strictly_sorted([table.columns[key] for key in table.keys]):
+            return
+        keys = pd.DataFrame({key: table.take(key, rows) for key in table.keys}, copy=False)
         repeated = keys.duplicated().to_numpy()
         table.reject(rows[repeated], f"Duplicate keys: ({', '.join(table.keys)}) repeats", remedy)
+
+
+def _strictly_sorted(columns: list[pd.Series]) -> bool:
+    """By whole numbers, which is a quick proof that no row repeats."""
+    if any(column.dtype != np.int64 for column in columns):
+        return False
+    rises = np.zeros(len(columns[0]) - 1, bool)
+    for values in (column.to_numpy() for column in reversed(columns)):
+        rises = (values[1:] > values[:-1]) | (rises & (values[1:] == values[:-1]))
+    return bool(rises.all())
 
 
 def unit_rows(
     table: Table, names: Sequence[str], rows: Ints, unit: Ints, remedy: str, what: str = "a unit"
 ) -> Ints:
     """One row for each unit, after checking that the named columns are constant within units."""
-    first = np.unique(unit, return_index=True)[1]
+    first = np.full(unit.max(initial=-1) + 1, len(unit))
+    np.minimum.at(first, unit, np.arange(len(unit)))
     for name in names:
         codes = pd.factorize(table.take(name, rows))[0]
-        table.reject(rows[codes != codes[first][unit]], f"{name!r} varies within {what}", remedy)
-    return rows[first]
+        table.reject(rows[codes != codes[first[unit]]], f"{name!r} varies within {what}", remedy)
+    return rows[first[first < len(unit)]]
 
 
 def find_known(fitted: pd.Index, labels: pd.Index) -> Ints:

@@ -29,13 +29,17 @@ def varies(values: Floats) -> Bools:
 def find_scaling(values: Floats) -> Scaling:
     """Each column's mean and standard deviation. A constant column has a spread of one."""
     centre, spread = np.zeros(values.shape[1]), np.ones(values.shape[1])
+    scratch = np.empty(len(values))
     for j, column in enumerate(map(np.ascontiguousarray, values.T)):
-        if not varies(column):
+        ends = np.array([column.min(), column.max()])
+        if not varies(ends):
             centre[j] = column[0]
         else:
-            largest = np.abs(column).max()  # so that squares neither overflow nor vanish
-            scaled = column / largest
-            centre[j], spread[j] = largest * scaled.mean(), largest * scaled.std()
+            largest = np.abs(ends).max()  # so that squares neither overflow nor vanish
+            scaled = np.divide(column, largest, out=scratch)
+            mean = scaled.mean()
+            np.square(np.subtract(scaled, mean, out=scratch), out=scratch)
+            centre[j], spread[j] = largest * mean, largest * np.sqrt(scratch.mean())
     return Scaling(centre, spread)
 
 

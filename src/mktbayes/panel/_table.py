@@ -109,6 +109,9 @@ class Table:
         """Drop or reject those of `rows` in which a named column is null or infinite."""
         for name in names:
             values = self.columns[name]
+            plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+            if plain and np.isfinite(values.to_numpy()).all():
+                continue
             self.drop(rows[values.isna().to_numpy()[rows]], f"{name!r} is missing{where}", fill)
             if values.dtype.kind == "f":
                 infinite: Bools = np.isinf(values.to_numpy())

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mktbayes._core import LANES
+from mktbayes._utils.arrays import lexical_order
 from mktbayes._utils.types import Floats, Ints
 
 
@@ -27,7 +28,7 @@ def starts(lengths: ArrayLike) -> Ints:
 
 def rank_within(group: Ints, *by: Ints) -> Ints:
     """Each element's rank in its group, from zero, ordered by `by` and then by position."""
-    order = np.lexsort([*by[::-1], group])
+    order = lexical_order([group, *by])
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - starts(np.bincount(group))[group[order]]
     return rank

@@ -11,17 +11,25 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from mktbayes._utils.errors import DataError, DataWarning, warn
+from mktbayes._utils.types import Floats
 from mktbayes.panel._formula.evaluation import State, as_matrix, evaluate, unwrapped
 from mktbayes.panel._formula.expressions import Expression, called_name, column_of
 from mktbayes.panel._formula.parsing import term_key
+from mktbayes.panel._formula.products import ProductSpec, are_plain_numbers
 from mktbayes.panel._formula.row_dependence import (
     alike,
     depends_on_order,
+    is_plainly_elementwise,
     part_that_reads_other_rows,
 )
 from mktbayes.panel._spellings import spelling_advice
 
 Values = dict[str, Any]  # by the text of each factor
+
+
+class Matrix(NamedTuple):
+    values: Floats  # row x column, intercept included
+    spec: Any
 
 
 class Dependence(NamedTuple):
@@ -36,7 +44,7 @@ class Dependence(NamedTuple):
 class Coding:
     """The levels, centres and knots of a fitted formula."""
 
-    spec: Any  # formulaic's ModelSpec, to which every factor is a name to look up
+    spec: Any  # a ProductSpec or formulaic's ModelSpec, to which a factor is a name to look up
     expressions: dict[str, Expression]
     state: State
     categories: dict[str, pd.CategoricalDtype]  # of the columns that were categoricals
@@ -57,6 +65,8 @@ class Coding:
         frame = self._as_fitted(frame)
         values = evaluate_factors(self.expressions, frame, self.state)
         for text, expression in self.expressions.items():
+            if is_plainly_elementwise(expression.tree):
+                continue
             inputs = frame[expression.variables]
             if fitted := self.dependences.get(text):
                 found = _remember(fitted.part, inputs, values[text])
@@ -84,7 +94,7 @@ class Coding:
             if (new := np.flatnonzero(~labels.isin(levels)[codes])).size:
                 yield text, pd.Series(labels[codes[new]], new), levels
 
-    def matrix(self, values: Values, n_rows: int) -> Any:
+    def matrix(self, values: Values, n_rows: int) -> Matrix:
         """Columns for new rows, whose `values` have no new levels."""
         for text in self._levels:
             if self.expressions[text].is_column:
@@ -110,7 +120,8 @@ class Coding:
             if (name := column_of(expression.labels) or "") not in frame:
                 continue
             if text not in levels:
-                frame[name] = np.asarray(frame[name])
+                if not isinstance(frame[name].dtype, np.dtype):
+                    frame[name] = np.asarray(frame[name])
                 if frame[name].dtype.kind not in "biuf":
                     raise DataError(f"{name!r} held numbers in the fit, but holds labels here.")
             elif (was_bool := levels[text].inferred_type == "boolean") != (
@@ -139,13 +150,16 @@ def learn_coding(
     frame: pd.DataFrame,
     state: State,
     values: Values,
-) -> tuple[Any, Coding]:
+) -> tuple[Matrix, Coding]:
     """The model matrix of the fitted rows, and their coding."""
     names = {text: Factor(text, eval_method="lookup") for text in values}
     by_name = SimpleFormula([Term([names.get(f.expr, f) for f in t.factors]) for t in formula])
-    matrix = _multiply_out(by_name, values, len(frame))
+    plain = are_plain_numbers(by_name, values, len(frame))
+    matrix = _multiply_out(ProductSpec(by_name) if plain else by_name, values, len(frame))
     dependences = {}
     for text, expression in expressions.items():
+        if is_plainly_elementwise(expression.tree):
+            continue
         inputs = frame[expression.variables]
         if (part := _dependent_part(expression, inputs, state, values)) is None:
             continue
@@ -157,7 +171,7 @@ def learn_coding(
                 DataWarning,
             )
     categories = {n: t for n, t in frame.dtypes.items() if isinstance(t, pd.CategoricalDtype)}
-    return matrix, Coding(matrix.model_spec, expressions, state, categories, dependences)  # type: ignore[arg-type]
+    return matrix, Coding(matrix.spec, expressions, state, categories, dependences)  # type: ignore[arg-type]
 
 
 def _dependent_part(
@@ -173,15 +187,15 @@ def _remember(part: ast.expr, inputs: pd.DataFrame, values: Any) -> Dependence:
     return Dependence(part, hashes[order], matrix[order] if len(matrix) == len(order) else matrix)
 
 
-def _multiply_out(spec: Any, values: Values, n_rows: int) -> Any:
-    """formulaic's model matrix, intercept included."""
-    no_columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
+def _multiply_out(spec: Any, values: Values, n_rows: int) -> Matrix:
     try:
         with np.errstate(all="ignore"):
+            if isinstance(spec, ProductSpec):
+                return Matrix(spec.matrix(values, n_rows), spec)
+            no_columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
             matrix = spec.get_model_matrix(
                 no_columns, context=values, output="numpy", na_action="ignore"
             )
-        np.asarray(matrix, dtype=float)
+        return Matrix(np.asarray(matrix, dtype=float), matrix.model_spec)
     except Exception as error:  # the values are the user's, and may be anything
         raise DataError(f"Could not evaluate {' + '.join(values)!r}: {error}") from error
-    return matrix

@@ -24,7 +24,8 @@ def input_frame(
     `categories_allowed` is False for a response. It decides whether an error suggests C().
     """
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
-    columns = {name: widen(table.take(name, rows)) for name in names}
+    run = _as_slice(rows)
+    columns = {name: _read(table, name, rows, run) for name in names}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
     for expression in expressions:
         for name in expression.numeric_variables:
@@ -34,6 +35,20 @@ def input_frame(
         if expression.adds_truth_values(frame):
             raise DataError(f"{expression.text!r} adds truth values, which means 'or'. Use 1 * x.")
     return frame
+
+
+def _as_slice(rows: Ints) -> slice | None:
+    """If the rows are consecutive, as in a sorted table."""
+    consecutive = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(rows[0], rows[-1] + 1) if consecutive else None
+
+
+def _read(table: Table, name: str, rows: Ints, run: slice | None) -> pd.Series:
+    if run is None or table.columns[name].dtype != np.float64:
+        return widen(table.take(name, rows))
+    view = table.columns[name].to_numpy()[run]
+    view.flags.writeable = False  # it is the user's own memory
+    return pd.Series(view, copy=False)
 
 
 def widen(column: pd.Series) -> pd.Series:

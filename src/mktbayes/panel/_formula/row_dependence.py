@@ -28,8 +28,6 @@ def part_that_reads_other_rows(
     tree: ast.expr, frame: pd.DataFrame, state: State, values: Any
 ) -> ast.expr | None:
     """The innermost part to blame, or None. `values` are those of `tree` on all of `frame`."""
-    if is_plainly_elementwise(tree):
-        return None
     whole = as_matrix(values)
     rows = _telling_rows(frame, whole)
     if not _differs_alone(tree, frame, state, whole, rows):

@@ -8,7 +8,7 @@ A formula is a sum of terms, and a term is a product of factors, as in formulaic
 import ast
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 
 from mktbayes._utils.errors import DataError
 from mktbayes._utils.types import Floats, Ints
-from mktbayes.panel._formula.coding import Coding, evaluate_factors, learn_coding
+from mktbayes.panel._formula.coding import Coding, Matrix, evaluate_factors, learn_coding
 from mktbayes.panel._formula.evaluation import State, evaluate
 from mktbayes.panel._formula.expressions import Expression
 from mktbayes.panel._formula.inputs import input_frame
@@ -66,7 +66,7 @@ class Design(NamedTuple):
                 raise DataError(
                     f"{text!r} reached {label}, a level that the fit did not see. {remedy}"
                 )
-        matrix = np.asarray(coding.matrix(values, len(frame)), dtype=float)
+        matrix = coding.matrix(values, len(frame)).values
         return matrix[:, [coding.spec.column_names.index(self.names[j]) for j in columns]]
 
 
@@ -157,12 +157,12 @@ class Terms:
         else:
             matrix, coding = _code_new_rows(like.coding, table, rows, frame), like.coding
         _check_finite(matrix, table, rows, where)
-        spec = matrix.model_spec
+        spec = matrix.spec
         term_of = {i: term_key(term) for term, found in spec.term_indices.items() for i in found}
         design = Design(
-            np.asarray(matrix, dtype=float)[:, 1:],
+            matrix.values[:, 1:],
             list(spec.column_names[1:]),
-            [term_of[i] for i in range(1, matrix.shape[1])],
+            [term_of[i] for i in range(1, matrix.values.shape[1])],
             coding,
         )
         for key, term in self.terms.items():
@@ -174,12 +174,12 @@ class Terms:
         """Evaluate a left-hand side on screened rows."""
         matrix, _ = self._learn(input_frame(table, self._expressions, rows, False))
         _check_finite(matrix, table, rows, where)
-        if matrix.model_spec.factor_contrasts or matrix.shape[1] != 1:
+        if matrix.spec.factor_contrasts or matrix.values.shape[1] != 1:
             raise DataError(
                 f"{str(self)!r} must be one column of numbers or truth values. Recode text or "
                 'categories first, as with data[name] == "yes".'
             )
-        return np.asarray(matrix, dtype=float)[:, 0]
+        return matrix.values[:, 0]
 
     def __str__(self) -> str:
         return " + ".join(map(str, self.formula))
@@ -189,7 +189,7 @@ class Terms:
         factors = {f.expr: f for term in self.formula for f in term.factors}
         return [Expression(f) for f in factors.values() if f.eval_method.value != "literal"]
 
-    def _learn(self, frame: pd.DataFrame) -> tuple[Any, Coding]:
+    def _learn(self, frame: pd.DataFrame) -> tuple[Matrix, Coding]:
         """The model matrix of rows that are to be fitted, and their coding."""
         expressions, state = {e.text: e for e in self._expressions}, State()
         # These come first, since they explain what would otherwise fail to evaluate.
@@ -205,7 +205,7 @@ class Terms:
         return learn_coding(self.formula, expressions, frame, state, values)
 
 
-def _code_new_rows(coding: Coding, table: Table, rows: Ints, frame: pd.DataFrame) -> Any:
+def _code_new_rows(coding: Coding, table: Table, rows: Ints, frame: pd.DataFrame) -> Matrix:
     values = coding.values(frame)
     for text, new, levels in coding.new_levels(values):
         table.reject(
@@ -217,9 +217,10 @@ def _code_new_rows(coding: Coding, table: Table, rows: Ints, frame: pd.DataFrame
     return coding.matrix(values, len(rows))
 
 
-def _check_finite(matrix: Any, table: Table, rows: Ints, where: str) -> None:
-    columns = np.asarray(matrix, dtype=float).T
-    for name, column in zip(matrix.model_spec.column_names, columns, strict=True):
+def _check_finite(matrix: Matrix, table: Table, rows: Ints, where: str) -> None:
+    if np.isfinite(matrix.values).all():
+        return
+    for name, column in zip(matrix.spec.column_names, matrix.values.T, strict=True):
         problem = f"{name!r} is not finite{where}"
         table.reject(rows[~np.isfinite(column)], problem, f"{NOT_FINITE_REMEDY}.")
 

@@ -13,7 +13,7 @@ from mktbayes.tobit._sampler.coefficients import Coefficients
 
 EXTREME_CORRELATION = 0.95
 SETTLED_ESS = 50  # in one chain, beyond which it has explored its own mode
-ROWS_AT_ONCE = 1 << 14
+ROWS_AT_ONCE = 4096
 
 
 def check_design(spec: Specification, observed: Observations, coefficients: Coefficients) -> None:
@@ -68,14 +68,12 @@ def _check_equation(
     gram = np.zeros((len(names), len(names)))
     for start in range(0, len(rows), ROWS_AT_ONCE):
         part = slice(start, start + ROWS_AT_ONCE)
-        x = (
-            np.hstack([np.eye(len(stores))[observed.store[rows[part]]], design.values[part]])
-            / spread
-        )
-        x = np.hstack(
-            [x, *(t[observed.unit[rows[part]], None] * x[:, random] for t in moderators.T)]
-        )
-        gram += x.T @ x
+        dummies = observed.store[rows[part]] == np.arange(len(stores))[:, None]
+        x = np.vstack([dummies, design.values[part].T])  # column x row
+        x /= spread[:, None]
+        if moderators.size:
+            x = np.vstack([x, *(t[observed.unit[rows[part]]] * x[random] for t in moderators.T)])
+        gram += x @ x.T
     check_rank(
         gram, names, "the outcome equation's visits" if outcome else "the selection equation"
     )

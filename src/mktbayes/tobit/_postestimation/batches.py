@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mktbayes import _core
 from mktbayes._utils.threads import slices
 from mktbayes._utils.types import Bools, Floats, Ints
 from mktbayes.panel import Table
@@ -27,6 +28,21 @@ class Batch(NamedTuple):
     terms: TermValues
     mean_utility: Floats  # row x draw
     mean_outcome: Floats  # row x draw
+
+
+class GroupOfRows(NamedTuple):
+    """Some households' rows, as `Group` in _core/models/tobit/expectations.pyx reads them."""
+
+    rows: slice  # into the arrays of a `Rows`
+    unit: Ints  # into `coef`
+    store: Ints
+    terms: TermValues
+    n_draws: int
+    coef: Floats
+    slope_factor: Floats
+    error_cov: Floats
+    logged: bool
+    offset: float
 
 
 class UnitGroup(NamedTuple):
@@ -60,8 +76,8 @@ def evaluate_terms(
     selection = labeller.spec.selection.terms.design(table, rows, like=labeller.selection).values
     outcome = np.zeros((len(rows), len(labeller.outcome.names) if labeller.outcome else 0))
     if labeller.spec.outcome and complete.any():
-        terms = labeller.spec.outcome.terms
-        outcome[complete] = terms.design(table, rows[complete], like=labeller.outcome).values
+        terms, at = labeller.spec.outcome.terms, slice(None) if complete.all() else complete
+        outcome[at] = terms.design(table, rows[at], like=labeller.outcome).values
     return TermValues(np.ascontiguousarray(selection), outcome)
 
 
@@ -77,6 +93,34 @@ def unit_groups(draws: CoefficientDraws, unit: Ints) -> Iterator[UnitGroup]:
     for group in slices(len(units), per_group):
         rows = slice(first_row[group.start], first_row[group.stop])
         yield UnitGroup(rows, units[group], unit_of_row[rows] - group.start)
+
+
+def groups_of_rows(
+    labeller: TobitLabeller, draws: CoefficientDraws, rows: Rows, complete: Bools, chunk: slice
+) -> Iterator[GroupOfRows]:
+    """A chunk for the compiled summaries, which hold the draws of only a few rows at a time."""
+    position, store = rows.position[chunk], rows.store[chunk].astype(np.int64)
+    terms = evaluate_terms(labeller, rows.table, position, complete[position])
+    by_store = _in_whole_lanes(draws.slope_factor), _in_whole_lanes(draws.error_cov)
+    logged, _, offset = draws.transform
+    for group, units, unit_of_row in unit_groups(draws, rows.unit[chunk]):
+        coef = draws.unit_coefficients(units)
+        if logged:
+            coef[:, draws.outcome_intercepts] += draws.error_sd**2 / 2
+        yield GroupOfRows(
+            slice(chunk.start + group.start, chunk.start + group.stop),
+            unit_of_row.astype(np.int64), store[group], terms.at(group), draws.n_draws,
+            _in_whole_lanes(coef), *by_store, logged, offset,
+        )  # fmt: skip
+
+
+def _in_whole_lanes(draws: Floats) -> Floats:
+    """A copy whose last axis is padded with zeros, so that it starts a cache line in every row."""
+    count = draws.shape[-1]
+    vectors = -(-count // _core.MOST_LANES) * (_core.MOST_LANES // _core.LANES)
+    padded = _core.zero_lanes((*draws.shape[:-1], vectors)).reshape(*draws.shape[:-1], -1)
+    padded[..., :count] = draws
+    return padded
 
 
 def batches(

@@ -94,7 +94,7 @@ class CoefficientDraws:
         parts += [by_draw("outcome_intercept", n_stores, 1), by_draw("outcome_coef")]
         edges = np.cumsum([0, *map(len, parts)])
         self.slopes = [slice(edges[1], edges[2]), slice(edges[3], edges[4])]  # by equation
-        self._first_outcome = edges[2]
+        self._first_outcome, self.outcome_intercepts = edges[2], slice(edges[2], edges[3])
         self._multiplier = np.where(np.arange(edges[-1]) < edges[2], 1, transform.log_base)
         self._mean = np.vstack(parts) * self._multiplier[:, None]  # coefficient x draw
 

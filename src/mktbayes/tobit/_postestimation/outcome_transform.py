@@ -32,11 +32,11 @@ class OutcomeTransform(NamedTuple):
     ) -> tuple[Floats, Floats]:
         """The probability of a visit, and the expected spending given one.
 
-        _core/models/tobit/prediction.pyx has the formulas, and defines the arguments.
+        _core/models/tobit/expectations.pyx has the formulas, and defines the arguments.
         """
         probability, spend = np.empty(utility.shape), np.empty(utility.shape)
         utility, outcome, error_cov = map(np.ascontiguousarray, (utility, outcome, error_cov))
-        _core.tobit_prediction.fill_expectations(
+        _core.tobit_expectations.fill_expectations(
             utility, outcome, error_cov, self.logged, probability, spend
         )
         if self.offset:

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from mktbayes._utils.threads import map_threads
+from mktbayes import _core
+from mktbayes._utils.threads import map_threads, slices
 from mktbayes._utils.types import Floats
-from mktbayes.results import central_interval, with_keys
+from mktbayes.results import with_keys
 from mktbayes.tobit._postestimation.batches import (
-    Batch,
-    batches,
+    VALUES_PER_BATCH,
+    GroupOfRows,
     chunks,
+    groups_of_rows,
     has_outcome_terms,
     unit_groups,
 )
@@ -30,14 +32,12 @@ def predict_rows(
     output_row = np.cumsum(table.kept)[rows.position] - 1  # back in the table's order
 
     def fill(chunk: slice) -> None:
-        for batch in batches(labeller, draws, rows, complete, chunk):
-            at, store = output_row[batch.rows], rows.store[batch.rows]
-            probability, spend = draws.expectations(batch.mean_utility, batch.mean_outcome, store)
-            means = _predictive_means(probability, spend)
-            _integrate_new_households(draws, rows, batch, means)
-            out[:, 0, at] = means[: len(quantities)]
-            for j, values in enumerate([probability, spend, probability * spend][: len(out)]):
-                out[j][1:, at] = central_interval(values, prob)
+        for group in groups_of_rows(labeller, draws, rows, complete, chunk):
+            summaries = np.empty((len(group.unit), len(QUANTITIES), 3))
+            position = (1 - prob) / 2 * (draws.n_draws - 1)
+            _core.tobit_expectations.summarise_rows(group, position, summaries)
+            _integrate_new_households(draws, rows, group, summaries[..., 0].T)
+            out[:, :, output_row[group.rows]] = summaries[:, : len(out)].transpose(1, 2, 0)
 
     map_threads(fill, chunks(rows), cores)
     out[1:, :, ~complete[table.kept]] = np.nan
@@ -60,16 +60,17 @@ def _predictive_means(probability: Floats, spend: Floats) -> Floats:
 
 
 def _integrate_new_households(
-    draws: CoefficientDraws, rows: Rows, batch: Batch, means: Floats
+    draws: CoefficientDraws, rows: Rows, group: GroupOfRows, means: Floats
 ) -> None:
     """Overwrite new households' `means` with ones that integrate their coefficients out exactly.
 
     That removes the Monte Carlo error of drawing the coefficients, which only intervals need.
     """
-    unit = rows.unit[batch.rows]
+    unit = rows.unit[group.rows]
     new = np.flatnonzero(draws.households.fit_index[unit] < 0)
-    for group, units, unit_of_row in unit_groups(draws, unit[new]):
-        store, terms = rows.store[batch.rows][new[group]], batch.terms.at(new[group])
-        linear = draws.linear_predictors(draws.population_means(units), unit_of_row, store, terms)
-        expected = draws.marginal_expectations(*linear, store, terms)
-        means[:, new[group]] = _predictive_means(*expected)
+    for batch in slices(len(new), VALUES_PER_BATCH // draws.n_draws):
+        for part, units, unit_of_row in unit_groups(draws, unit[new[batch]]):
+            at = new[batch][part]
+            store, terms, coef = group.store[at], group.terms.at(at), draws.population_means(units)
+            linear = draws.linear_predictors(coef, unit_of_row, store, terms)
+            means[:, at] = _predictive_means(*draws.marginal_expectations(*linear, store, terms))

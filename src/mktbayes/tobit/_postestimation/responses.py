@@ -161,7 +161,7 @@ def find_occasions(fit: Fit, cores: int) -> Points:
             part = slice(first[start], first[end])
             found = [(b.mean_utility, b.mean_outcome) for b in seen.batches(draws, rows, part)]
             utility, mean = np.concatenate(found, axis=1)
-            _core.tobit_prediction.fill_log_likelihoods(
+            _core.tobit_likelihood.fill_log_likelihoods(
                 first[start : end + 1] - first[start],
                 rows.store[part].astype(np.int64),
                 np.where(visit[part], 1.0, -1.0),
@@ -188,5 +188,5 @@ def _quasi_random(stores: int) -> Floats:
     """store x point: Sobol's points, each in the middle of its cell."""
     from scipy.stats import qmc  # a slow import
 
-    count = _core.tobit_prediction.POINTS
+    count = _core.tobit_likelihood.POINTS
     return _core.cache_aligned_copy(qmc.Sobol(stores, scramble=False).random(count).T + 0.5 / count)

@@ -7,19 +7,19 @@ The factors are shrunk toward one by how plainly the store's residuals differ fr
 where the errors are log-normal, they are one.
 """
 
-from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 
+from mktbayes import _core
 from mktbayes._utils.errors import silenced
 from mktbayes._utils.threads import map_threads
 from mktbayes._utils.types import Bools, Floats, Ints
 from mktbayes.panel import first_fitted_at
 from mktbayes.results import Fit
 from mktbayes.tobit._data.observations import read_responses
-from mktbayes.tobit._postestimation.batches import Batch, batches, chunks, has_outcome_terms
+from mktbayes.tobit._postestimation.batches import batches, chunks, groups_of_rows, has_outcome_terms
 from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws, Smearing
 from mktbayes.tobit._postestimation.outcome_transform import OutcomeTransform
 from mktbayes.tobit._postestimation.rows import Rows, open_table, read_rows
@@ -43,9 +43,6 @@ class Fitted(NamedTuple):
     rows: Rows
     visit: Bools  # in the order of `rows`
     outcome: Floats  # likewise, in natural logs
-
-    def each_batch(self, draws: CoefficientDraws, chunk: slice) -> Iterator[Batch]:
-        return batches(self.labeller, draws, self.rows, self.rows.table.kept, chunk)
 
 
 class Residuals(NamedTuple):
@@ -142,14 +139,16 @@ def _find_residuals(visits: Fitted, draws: CoefficientDraws, cores: int) -> Resi
     out = np.empty((4, len(visits.outcome)))
 
     def fill(chunk: slice) -> None:
-        for at, _, utility, outcome in visits.each_batch(draws, chunk):
+        complete = visits.rows.table.kept
+        for at, _, utility, outcome in batches(visits.labeller, draws, visits.rows, complete, chunk):
             # Given a visit, the selection error is a truncated normal (Heckman, 1979).
             store = visits.rows.store[at]
             cov, sd = draws.error_cov[store], draws.error_sd[store]
-            mills = np.exp(-(utility**2) / 2 - log_ndtr(utility)) / np.sqrt(2 * np.pi)
-            variance = sd**2 - cov**2 * mills * (mills + utility)
-            third_moment = cov**3 * mills * ((mills + utility) * (2 * mills + utility) - 1)
-            residual = visits.outcome[at, None] - outcome - cov * mills
+            mills = OutcomeTransform(False).expectations(utility, 0 * cov, np.ones_like(cov))[1]
+            shift, excess = cov * mills, mills + utility
+            variance = sd * sd - shift * cov * excess
+            third_moment = shift * cov * cov * (excess * (excess + mills) - 1)
+            residual = visits.outcome[at, None] - outcome - shift
             square = residual**2 / variance
             # The residuals' own mean and variance take up part of any cube's variation.
             cube = ((square - 3) * residual - third_moment / variance) / np.sqrt(variance)
@@ -186,14 +185,10 @@ def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores
     own = np.exp(misfit.own[rows.households.fit_index[rows.unit], rows.store])
 
     def total(chunk: slice) -> Floats:
-        sums = np.zeros((stores, draws.n_draws))
-        for at, _, utility, outcome in fitted.each_batch(draws, chunk):
-            probability, spend = draws.expectations(utility, outcome, rows.store[at])
-            revenue = (spend + draws.transform.offset) * (1 if only_visits else probability)
-            for store in np.flatnonzero(misfit.weight):
-                here = rows.store[at] == store
-                sums[store] += own[at][here] @ revenue[here]
-        return sums
+        sums = np.zeros((stores, -(-draws.n_draws // _core.MOST_LANES) * _core.MOST_LANES))
+        for group in groups_of_rows(fitted.labeller, draws, rows, rows.table.kept, chunk):
+            _core.tobit_expectations.add_revenues(group, own[group.rows], only_visits, sums)
+        return sums[:, : draws.n_draws]
 
     predicted, used = np.sum(map_threads(total, chunks(rows), cores), axis=0), misfit.weight > 0
     spent = np.exp(fitted.outcome[fitted.visit].clip(max=MAX_EXPONENT))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from mktbayes._core import LANES, zero_lanes
 from mktbayes._utils.types import Floats, Ints
@@ -92,8 +93,10 @@ def _list_cells(data: Observations, coefficients: Coefficients) -> tuple[Ints, I
     stores, used = len(data.stores), []
     for design, store_of in [(data.selection, data.store), (data.outcome, data.store[data.visit])]:
         if design is not None:
-            filled = design.values != 0
-            terms = [filled[store_of == store].any(axis=0) for store in range(stores)]
+            in_store = store_of == np.arange(stores)[:, None]
+            terms = np.zeros((stores, design.values.shape[1]), bool)
+            for j, column in enumerate(design.values.T):
+                terms[:, j] = (in_store & (column != 0)).any(axis=1)
             used.append(np.hstack([np.eye(stores, dtype=bool), terms]))
     equation, coef = np.nonzero(block_diag(*used)[:, coefficients.column])
     return equation, coef
@@ -110,20 +113,24 @@ def tabulate(
     position = entries.equation * width + np.maximum(column - stores + 1, 0)
     products = zero_lanes((len(first_step) - 1, len(entries.entry_element)))
     step_of_row = np.repeat(np.arange(len(sign)), np.diff(first_outcome_row))
+    factor, n_cells = designs.factor[entries.coef], len(position)
+    pair_factor = np.outer(factor, factor).ravel()[entries.cell_pairs]
+    first_pair = np.append(entries.first_cell_pair, len(entries.cell_pairs))
+    adding = csr_array((pair_factor, entries.cell_pairs, first_pair), (len(first_pair) - 1, n_cells**2))
     for bundle, (start, end) in enumerate(pairwise(first_step)):
-        # lane x step x equation x column
-        rows = np.zeros((LANES, end - start, entries.equation.max() + 1, width))
-        rows[:, :, :stores, 0] = np.abs(sign[start:end]).transpose(2, 0, 1)
-        rows[:, :, :stores, 1 : 1 + terms] = designs.selection[:, start:end].transpose(3, 1, 0, 2)
+        # lane x equation x column x step
+        rows = np.zeros((LANES, entries.equation.max() + 1, width, end - start))
+        rows[:, :stores, 0] = np.abs(sign[start:end]).T
+        rows[:, :stores, 1 : 1 + terms] = designs.selection[:, start:end].transpose(3, 0, 2, 1)
         outcome_row, lane = np.nonzero(
             designs.store_at[first_outcome_row[start] : first_outcome_row[end]] < stores
         )
-        outcome_row += first_outcome_row[start]
-        step, store = step_of_row[outcome_row] - start, designs.store_at[outcome_row, lane]
-        rows[lane, step, stores + store] = rows[lane, step, store]
-        rows[lane, step, stores + store, 1 + terms :] = designs.outcome[outcome_row, :, lane]
-        cells = rows.reshape(LANES, end - start, -1).take(position, axis=2)
-        cells *= designs.factor[entries.coef]
-        gram = (cells.swapaxes(1, 2) @ cells).reshape(LANES, -1).take(entries.cell_pairs, axis=1)
-        products[bundle] = np.add.reduceat(gram, entries.first_cell_pair, axis=1).T
+        if len(lane):
+            outcome_row += first_outcome_row[start]
+            step, store = step_of_row[outcome_row] - start, designs.store_at[outcome_row, lane]
+            rows[lane, stores + store, 0, step] = 1
+            rows[:, stores:, 1:] = rows[:, :stores, 1:] * rows[:, stores:, :1]
+            rows[lane, stores + store, 1 + terms :, step] = designs.outcome[outcome_row, :, lane]
+        for one, cells in enumerate(rows.reshape(LANES, -1, end - start).take(position, axis=1)):
+            products[bundle, :, one] = adding @ (cells @ cells.T).ravel()
     return Tabulated(entries.first_entry, entries.entry_element, products)

@@ -17,11 +17,11 @@ import numpy as np
 from mktbayes._core import LANES, zero_lanes
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import Design
-from mktbayes.sampling import by_lane
 from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._sampler.coefficients import Coefficients
 
-ROWS_AT_ONCE = 1024
+ROWS_AT_ONCE = 512
+WHOLE_LANES = np.dtype((np.void, 8 * LANES))  # so that a vector is copied as one item
 
 
 class Designs(NamedTuple):
@@ -52,8 +52,8 @@ def stack_designs(
         np.argsort(coefficients.column)
     ]
     selection_spread, outcome_spread = spread[stores : stores + terms], spread[2 * stores + terms :]
-    selection = zero_lanes((row_at.size // LANES, terms))
-    _fill(selection, data.selection, np.arange(terms), row_at.reshape(-1, LANES), selection_spread)
+    selection = zero_lanes((*row_at.shape[:2], terms))
+    _fill(selection, data.selection, np.arange(terms), row_at, selection_spread)
 
     column, factor = np.arange(len(spread)), np.ones(len(spread))
     store_at = np.append(data.store[data.visit], stores)[visit_at]
@@ -75,7 +75,7 @@ def stack_designs(
         unshared = np.arange(len(outcome_spread))
         _fill(outcome[:, stores:], data.outcome, unshared, visit_at, outcome_spread)
     return Designs(
-        selection=selection.reshape(*row_at.shape[:2], terms, LANES),
+        selection=selection,
         outcome=outcome,
         shares_design=shares_design,
         store_at=store_at.astype(np.int32),
@@ -91,17 +91,19 @@ def _match_terms(outcome: Design, selection: Design, visits: Ints) -> Ints:
     """
     column_of_name = {name: j for j, name in enumerate(selection.names)}
     match = np.array([column_of_name.get(name, -1) for name in outcome.names], dtype=int)
-    for start in range(0, len(visits), ROWS_AT_ONCE):
-        part, candidates = slice(start, start + ROWS_AT_ONCE), np.flatnonzero(match >= 0)
-        differ = (
-            outcome.values[part, candidates] != selection.values[visits[part]][:, match[candidates]]
-        )
-        match[candidates[differ.any(axis=0)]] = -1
+    for j in np.flatnonzero(match >= 0):
+        if not np.array_equal(outcome.values[:, j], selection.values[:, match[j]][visits]):
+            match[j] = -1
     return match
 
 
 def _fill(out: Floats, design: Design, terms: Ints, row_at: Ints, spread: Floats) -> None:
     """Writes the scaled terms to `out`, a few rows at a time so that they stay in cache."""
-    for start in range(0, len(row_at), ROWS_AT_ONCE):
-        part = slice(start, start + ROWS_AT_ONCE)
-        out[part] = by_lane(design.values, row_at[part])[:, terms] / spread[terms, None]
+    for start in range(0, row_at.shape[-2], ROWS_AT_ONCE):
+        at = np.ascontiguousarray(row_at[..., start : start + ROWS_AT_ONCE, :])
+        block = np.empty((len(terms), *at.shape))
+        for scaled, term in zip(block, terms, strict=True):
+            np.divide(design.values[:, term][at], spread[term], out=scaled)
+        block.reshape(len(terms), at.size)[:, np.flatnonzero(at < 0)] = 0
+        target = out[..., start : start + ROWS_AT_ONCE, :, :]
+        target.view(WHOLE_LANES)[:] = np.moveaxis(block.view(WHOLE_LANES), 0, -2)

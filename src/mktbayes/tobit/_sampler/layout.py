@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mktbayes._core import LANES, zero_lanes
+from mktbayes._utils.arrays import lexical_order
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import with_constant
 from mktbayes.sampling import Batches, bundle_units, by_lane, find_blocks, rank_within, starts
@@ -129,10 +130,10 @@ def _find_patterns(data: Observations, has_outcome: np.ndarray) -> tuple[Ints, I
     # empty, and sorts first, so that pattern 0 observes nothing.
     status = np.zeros((data.occasion[-1] + 2, stores), dtype=np.uint8)
     status[data.occasion + 1, data.store] = 1 + has_outcome
-    _, first, pattern = np.unique(
-        status.view(f"V{stores}").ravel(), return_index=True, return_inverse=True
-    )
-    pattern_status = status[first]
+    order = lexical_order(list(status.T.astype(np.int8)))
+    is_new = np.append(True, (status[order[1:]] != status[order[:-1]]).any(axis=1))
+    pattern, pattern_status = np.empty_like(order), status[order[is_new]]
+    pattern[order] = np.cumsum(is_new) - 1
     equation_at = np.where(pattern_status > 0, np.arange(stores), -1)
     if data.outcome:
         visited = np.argsort(pattern_status != 2, axis=1, kind="stable")

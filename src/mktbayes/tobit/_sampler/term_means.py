@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from mktbayes._utils.threads import slices
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._sampler.coefficients import Coefficients
 
 # A term makes a ridge if its stores' means hold more than this share of its sum of squares.
 MIN_SHARE_IN_MEANS = 2 / 3
+ROWS_AT_ONCE = 4096
 
 
 class TermMeans(NamedTuple):
@@ -27,12 +28,12 @@ def find_term_means(data: Observations, coefficients: Coefficients) -> TermMeans
             continue
         store = data.store[data.visit] if outcome else data.store
         rows = np.bincount(store, minlength=stores)
-        averaging = csr_array(
-            (1 / rows[store], (store, np.arange(len(store)))), (stores, len(store))
-        )
+        by_store = np.zeros((stores, len(design.names)))
+        for part in slices(len(store), ROWS_AT_ONCE):
+            by_store += (store[part] == np.arange(stores)[:, None]) / rows[:, None] @ design.values[part]
         slopes = np.flatnonzero((coefficients.outcome == outcome) & (coefficients.store < 0))
         slopes = slopes[np.argsort(coefficients.column[slopes])]
-        means[outcome * stores :][:stores, slopes] = by_store = averaging @ design.values
+        means[outcome * stores :][:stores, slopes] = by_store
         share[slopes] = rows @ (by_store / size[slopes]) ** 2 / max(len(store), 1)
     means /= coefficients.sampler_scaling(coefficients.terms).spread
     return TermMeans(

@@ -1,17 +1,11 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-POINTS: int
-
-def fill_log_likelihoods(
-    first_row: NDArray[np.int64],
-    store: NDArray[np.int64],
-    sign: NDArray[np.float64],
-    utility: NDArray[np.float64],
-    residual: NDArray[np.float64],
-    cov: NDArray[np.float64],
-    points: NDArray[np.float64],
-    out: NDArray[np.float64],
+def summarise_rows(rows: Any, position: float, out: NDArray[np.float64]) -> None: ...
+def add_revenues(
+    rows: Any, weights: NDArray[np.float64], given_visit: bool, sums: NDArray[np.float64]
 ) -> None: ...
 def fill_expectations(
     utility: NDArray[np.float64],

@@ -1,9 +1,19 @@
-# An occasion's log likelihood given its household's coefficients: the density of its outcomes,
-# times the probability of its visits and absences given them.
-#
-# That probability is of a normal orthant. The GHK simulator (Geweke, Hajivassiliou and Keane) finds
-# it, from quasi-random points that every draw shares. The least likely store goes first, which
-# lowers the simulator's error.
+"""An occasion's log likelihood given its household's coefficients: the density of its outcomes,
+times the probability of its visits and absences given them.
+
+That probability is of a normal orthant. The GHK simulator (Geweke, Hajivassiliou and Keane) finds
+it, from quasi-random points that every draw shares. The least likely store goes first, which
+lowers the simulator's error.
+"""
+
+from libc.math cimport INFINITY, log
+from libc.stdint cimport int64_t
+
+from arrays cimport as_doubles, as_int64, as_lanes, new_doubles, new_lanes
+from linalg.small_matrix cimport cholesky, dot
+from simd.lanes cimport LANES, at_least, choose, lanes, less, splat, total
+from simd.special cimport INV_SQRT_2PI, find_quantiles, find_smaller_tails, signed_tail
+
 
 cdef enum:
     POINT_VECTORS = 16  # vectors of lanes, of quasi-random points
