@@ -168,3 +168,17 @@ def test_no_transfer_within_the_bounds_gains_at_the_optimum(seed, inputs, size):
     product = curves.outputs(found).T @ exponent / found
     can_rise, can_fall = found < high * (1 - 1e-8), found > low + 1e-8 * size
     assert product[can_rise].max() <= product[can_fall].min() * (1 + 1e-6)
+
+
+def test_a_unit_that_may_have_none_of_an_input_makes_nothing_and_gets_no_other(priced):
+    # Promotion does nothing here, so some draws of its exponent are tiny.
+    data = priced[0].assign(promo=np.linspace(1, 5, 9), branches=np.arange(9) % 4 + 1.0)
+    data["customers"] = data.branches**0.3 + np.random.default_rng(0).normal(0, 0.02, 9)
+    fit = quick(cobb_douglas(prices=PRICES, positive=True), data, **LONGER)
+    bounds = {"promo": (0, np.append(0, np.full(8, np.inf)))}
+    assert fit.allocate("promo", bounds=bounds).table.optimal_output.iloc[0] == 0
+    closed = fit.allocate(bounds=bounds).table.iloc[0]
+    assert closed["optimal"].sum() == closed["optimal_output"].item() == 0
+    # It still takes what no other unit may.
+    forced = fit.allocate(budget=100, bounds={"promo": (0, 0)})
+    assert forced.table["optimal", "branches"] @ data.branches_price == pytest.approx(100)

@@ -164,6 +164,9 @@ def _maximise(
         raise ValueError(
             f"The bounds allow a total from {low.sum():g} to {high.sum():g}, not {budget:g}."
         )
+    # A unit that may have none of one input makes nothing, so it gets only what no other can take.
+    useful = np.where(high.all(axis=1, keepdims=True), high, low)
+    high = useful if useful.sum() >= budget else high
     if budget <= low.sum() * (1 + 1e-12) or budget >= high.sum() * (1 - 1e-12):
         return low if budget <= low.sum() * (1 + 1e-12) else high, "exact"  # the only allocation
     concave = (response.exponent > 0).all(axis=1) & (response.exponent.sum(axis=1) < 1)

@@ -43,7 +43,7 @@ def equalise_marginal_products(
     Newton's method finds the spending at a given expected marginal product. Brent's method finds
     the product at which that uses up the budget.
     """
-    log_low, log_high = _log(np.maximum(low, 1e-300 * budget)), _log(high)
+    log_low, log_high = (_log(bound).clip(-700) for bound in (low.clip(1e-300 * budget), high))
     log_low = np.minimum(log_low, log_high)
     logs = np.clip(np.log(budget / low.size), log_low, log_high)
 
@@ -150,5 +150,5 @@ def concentrate(response: ResponseCurves, budget: float, low: Floats, high: Floa
 
 
 def _log(spending: Floats) -> Floats:
-    """Finite at zero, so that an input with an exponent of nought does not give a NaN."""
-    return np.asarray(np.log(np.maximum(spending, 1e-304)))
+    """At zero, so low that any positive exponent gives no output, but finite: nought gives one."""
+    return np.log(spending, out=np.full(spending.shape, -1e300), where=spending > 0)
