@@ -183,3 +183,12 @@ def test_a_fit_with_prices_is_saved_checked_and_predicts_without_them(tmp_path):
     for prices, message in [(PRICES[:1], "each of the 2"), (["promo", "rent"], "different col")]:
         with pytest.raises(ValueError, match=message):
             cobb_douglas(prices=prices)
+
+
+def test_a_harmonic_mean_is_not_a_storys_baseline():
+    data = simulate(seed=0)[0]
+    story, demand = (quick(pricing(s), data, **SETTINGS) for s in ("random_costs", None))
+    with warnings.catch_warnings(action="ignore"):
+        harmonic = demand.conditional_evidence("newton_raftery")
+    table = mb.compare({"story": story, "demand": harmonic})
+    assert table.constraint_gain["story"] == pytest.approx(-log_ndtr(-0.1), abs=0.1)

@@ -26,7 +26,9 @@ def judge_stories(evidences: Mapping[Any, Evidence]) -> list[Verdict]:
     stories = {name: e._story for name, e in evidences.items() if e._story}
     # A demand model that is itself compared serves as the baseline, so that the table adds up.
     free: dict[Hashable, Evidence] = {
-        story.demand_model: evidences[name] for name, story in stories.items() if story.is_free
+        story.demand_model: evidences[name]
+        for name, story in stories.items()
+        if story.is_free and not math.isnan(evidences[name].se)
     }
     verdicts = []
     for name, evidence in evidences.items():
