@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from mktbayes._core.simd import cpu
 
 __all__ = [
-    "LANES", "MOST_LANES", "STREAM_WORDS", "cache_aligned_copy", "changepoint", "changepoint_marginal", "cpu",
-    "error_correction", "error_correction_own", "hac", "probes", "strategic", "supply", "tobit",
+    "LANES", "MOST_LANES", "STREAM_WORDS", "cache_aligned", "cache_aligned_copy", "changepoint",
+    "changepoint_marginal", "cpu", "error_correction", "error_correction_own", "hac", "probes", "strategic", "supply", "tobit",
     "tobit_expectations", "tobit_likelihood", "variates", "zero_lanes",
 ]  # fmt: skip
 
@@ -78,18 +78,20 @@ def _best_build(module: str, portable: bool, no_avx512: bool) -> ModuleType:
 
 def zero_lanes(shape: tuple[int, ...]) -> NDArray[np.float64]:
     """Zeros with a last axis of lanes, none of which straddles two cache lines."""
-    return _aligned_zeros((*shape, LANES), np.dtype(np.float64))
+    return cache_aligned((*shape, LANES), np.zeros)
 
 
 def cache_aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
     """A copy on cache lines of its own. Threads that write to one line slow each other."""
-    copy = _aligned_zeros(array.shape, array.dtype)
+    copy = cache_aligned(array.shape, np.zeros, array.dtype)
     copy[...] = array
     return copy
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+def cache_aligned(shape: tuple[int, ...], make: Any, kind: Any = np.float64) -> NDArray[Any]:
+    """An array from `np.zeros` or `np.empty`, on cache lines of its own."""
+    dtype = np.dtype(kind)
     size, line = math.prod(shape), LINE_BYTES // dtype.itemsize
-    spare = np.zeros(size + 2 * line, dtype)
+    spare: NDArray[Any] = make(size + 2 * line, dtype)
     skip = -spare.ctypes.data // dtype.itemsize % line
     return spare[skip : skip + size].reshape(shape)

@@ -148,7 +148,7 @@ def test_increasing_returns_over_several_inputs_go_to_the_cheapest_unit(priced):
     data = priced[0].assign(promo=np.linspace(1, 5, 9), branches=np.arange(9) % 4 + 1.0)
     noise = np.random.default_rng(0).normal(0, 0.02, 9)
     data["customers"] = data.promo**0.7 * data.branches**0.6 + noise
-    with pytest.warns(mb.IdentificationWarning, match="annealing"):
+    with pytest.warns(mb.IdentificationWarning, match="local search"):
         found = quick(cobb_douglas(prices=PRICES), data, draws=50, tune=400).allocate()
     cheapest = (data.promo_price**0.7 * data.branches_price**0.6).idxmin()
     spending = found.table["optimal"].loc[cheapest].to_numpy() * data.loc[cheapest, PRICES]

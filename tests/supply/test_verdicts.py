@@ -168,6 +168,12 @@ def test_the_rescaling_that_a_warning_names_ends_it(model, factors):
         quick(model, data), quick(model, scaled)
 
 
+@pytest.mark.parametrize("model", [cobb_douglas(positive=True), cobb_douglas("fixed_effects")])
+def test_outputs_of_very_different_sizes_need_no_long_warm_up(model):
+    data = simulate(seed=1, model="cobb_douglas", prices=True)[0]
+    assert quick(model, data, draws=500, tune=300).summary("exponent").r_hat.max() < 1.05
+
+
 def test_a_fit_with_prices_is_saved_checked_and_predicts_without_them(tmp_path):
     data = simulate(seed=0, model="cobb_douglas", prices=True)[0]
     model = cobb_douglas("random_effects", prices=PRICES)

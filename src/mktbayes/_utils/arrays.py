@@ -67,3 +67,16 @@ def lexical_order(keys: Sequence[Any]) -> Ints:
             packed.sort()
             return packed & (1 << bits) - 1
     return np.lexsort(keys[::-1])
+
+
+def number_close_integers(values: Ints) -> tuple[Ints, Ints] | None:
+    """Each value's rank among the distinct ones, and those. None if they span more than they are.
+
+    A table over their span is quicker than hashing or sorting.
+    """
+    if not len(values) or (span := int(values.max()) - (low := int(values.min()))) >= len(values):
+        return None
+    present, offsets = np.zeros(span + 1, bool), values - low
+    present[offsets] = True
+    ranks = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+    return ranks, np.flatnonzero(present) + low

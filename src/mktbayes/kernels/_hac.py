@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mktbayes import _core
 from mktbayes._utils.arguments import check_choice, whole_number
-from mktbayes._utils.arrays import as_finite, as_floats, as_integers
+from mktbayes._utils.arrays import as_finite, as_floats, as_integers, number_close_integers
 from mktbayes._utils.resources import resolve_cores
 from mktbayes._utils.threads import map_threads
 from mktbayes._utils.types import Floats, Ints
@@ -162,9 +162,11 @@ def check_hac(
 def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -> Cells:
     """Sum the rows' scores by site and period, and find each period's window of lags."""
     core = _core.hac
-    number, first = number_rows(time)
-    times, rank = np.unique(time[first], return_inverse=True)
-    period = rank[number]
+    if not (numbered := number_close_integers(time)):
+        number, first = number_rows(time)
+        times, rank = np.unique(time[first], return_inverse=True)
+        numbered = rank[number], times
+    period, times = numbered
     cell_of: Ints
     first_run: Ints
     first_cell: Ints
@@ -178,10 +180,8 @@ def _fill_cells(scores: Floats, site: Ints, sites: int, time: Ints, lags: int) -
         cell_of, first_run, first_cell, run_period = core.find_runs(
             order, site, period, sites, len(times)
         )
-    columns = scores.shape[1]
-    values = _core.zero_lanes((first_cell[-1], -(-columns // _core.LANES))).reshape(
-        first_cell[-1], -1
-    )
+    width = -(-scores.shape[1] // _core.LANES) * _core.LANES
+    values = _core.cache_aligned((first_cell[-1], width), np.empty)
     used = np.zeros(len(values), np.uint8)
     core.add_rows(np.ascontiguousarray(scores), cell_of, values, used)
     # The cap keeps the window's ends within 64 bits.

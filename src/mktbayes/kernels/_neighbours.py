@@ -16,7 +16,7 @@ from mktbayes._utils.arrays import as_finite, as_floats, as_integers
 from mktbayes._utils.types import Floats, Ints
 
 EARTH_RADIUS = 6371.0  # km
-GRID_DIMS, GRID_CELLS = 3, 1 << 20  # at most, so that a grid cell's number fits in 63 bits
+GRID_DIMS, GRID_CELLS = 3, 1 << 19  # at most, so that an octant's number fits in 63 bits
 STRIP_CELLS = 8  # the width of the strips in which the grid is visited
 
 
@@ -84,14 +84,16 @@ def sites_by_coordinates(
         search_radius = diameter * math.sin(min(cutoff / diameter, math.pi / 2))
     search_radius *= 1 + 1e-9  # the cutoff itself is applied later, to the exact distance
 
-    spans = np.ptp(points, axis=0)
-    widest = np.argsort(-spans, kind="stable")[:GRID_DIMS]
-    cell_size = max(search_radius, spans.max() / GRID_CELLS, 1e-300) * (1 + 1e-6)
-    cells = ((points - points.min(axis=0))[:, widest] / cell_size).astype(np.int64)
+    axes = np.array(points.T, order="C")
+    axes -= axes.min(axis=1, keepdims=True)
+    widest = np.argsort(-axes.max(axis=1), kind="stable")[:GRID_DIMS]
+    cell_size = max(search_radius, axes.max() / GRID_CELLS, 1e-300) * (1 + 1e-6)
+    halves = (axes[widest] / cell_size * 2).astype(np.int64)
     strides = (GRID_CELLS + 2) ** np.arange(len(widest), dtype=np.int64)[::-1]
-    key = cells @ strides
-    order = np.argsort(key, kind="stable")
-    key = key[order]
+    # Within a cell, sites go by their octant, so that consecutive ones share most neighbours.
+    key = sum(axis * stride for axis, stride in zip(halves >> 1, strides, strict=True))
+    order = np.argsort(8 * key + sum((a & 1) << j for j, a in enumerate(halves)), kind="stable")
+    key = np.asarray(key)[order]
     # Three adjacent cells along the last axis make one range of sorted sites. Only later sites are
     # candidates, so that each pair is found once.
     moves = itertools.product((-1, 0, 1), repeat=len(widest) - 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mktbayes._utils.arrays import lexical_order
+from mktbayes._utils.arrays import lexical_order, number_close_integers
 from mktbayes._utils.errors import DataError, DataWarning, warn
 from mktbayes._utils.types import Ints
 from mktbayes.panel._table import Table
@@ -24,12 +24,8 @@ class Key(NamedTuple):
 def encode_key(table: Table, name: str, rows: Ints) -> Key:
     """Number the labels in sorted order, whatever their type or a categorical's own order."""
     values = table.take(name, rows)
-    if values.dtype == np.int64 and len(rows):
-        numbers = values.to_numpy()
-        if (high := int(numbers.max())) - (low := int(numbers.min())) < len(rows):
-            present = np.zeros(high - low + 1, bool)  # a table is quicker than hashing
-            present[numbers := numbers - low] = True
-            return Key((np.cumsum(present) - 1)[numbers], pd.Index(np.flatnonzero(present) + low))
+    if values.dtype == np.int64 and (numbered := number_close_integers(values.to_numpy())):
+        return Key(numbered[0], pd.Index(numbered[1]))
     codes, found = pd.factorize(values)
     labels = pd.Index(np.asarray(found) if isinstance(found, pd.CategoricalIndex) else found)
     try:

@@ -151,7 +151,8 @@ class CobbDouglasFit(SupplyFit):
 
         Any other inputs stay as observed. If in every draw the exponents of the inputs that move
         are positive, with a sum under 1, the first-order conditions are solved exactly. Otherwise
-        the optimum is sought by simulated annealing, with a warning.
+        the optimum is sought, with a warning, by simulated annealing or for several inputs by a
+        local search.
 
         Parameters
         ----------

@@ -145,10 +145,23 @@ def add_rows(
     const double[:, ::1] scores, const int64_t[::1] cell_of, double[:, ::1] values,
     uint8_t[::1] used,
 ):
-    """Adds each row's scores to its cell's `values`, and marks the cell as used."""
-    cdef Py_ssize_t n = scores.shape[0], width = values.shape[1] // LANES, row
+    """Sums the rows' scores in their cells' `values`, which need not be clear, and marks those."""
+    cdef Py_ssize_t n = scores.shape[0], width = values.shape[1] // LANES, row, cell, j
+    cdef Py_ssize_t columns = scores.shape[1], whole = columns // LANES
+    cdef double* out
     with nogil:
         for row in range(n):
             prefetch_range(<lanes*>&values[cell_of[min(row + PREFETCH_ROWS, n - 1)], 0], width)
-            add_scaled(&values[cell_of[row], 0], 1, &scores[row, 0], scores.shape[1])
+            out = &values[cell_of[row], 0]
+            if used[cell_of[row]]:
+                add_scaled(out, 1, &scores[row, 0], columns)
+                continue
             used[cell_of[row]] = True
+            (<lanes*>out)[width - 1] = splat(0.0)
+            for j in range(whole):  # adding zero keeps this from becoming a call of memcpy
+                (<lanes*>out)[j] = (<const lanes*>&scores[row, 0])[j] + 0.0
+            for j in range(whole * LANES, columns):
+                out[j] = scores[row, j] + 0.0
+        for cell in range(values.shape[0]):
+            if not used[cell]:
+                clear_lanes(<lanes*>&values[cell, 0], width)

@@ -39,8 +39,17 @@ cdef Py_ssize_t find_neighbours(
     cdef const int64_t* bounds = space.bounds + site * space.ranges * 2
     cdef Py_ssize_t count = 1, kept = 1, part, other, i
     cdef double square, gap, distance, limit = space.search_radius * space.search_radius
+    cdef double east, north
     neighbour[0], weight[0] = site, 0.5
     for part in range(space.ranges):
+        if space.dims == 2:  # the usual case, without the inner loop
+            east, north = space.points[2 * site], space.points[2 * site + 1]
+            for other in range(bounds[2 * part], bounds[2 * part + 1]):
+                gap, distance = space.points[2 * other] - east, space.points[2 * other + 1] - north
+                square = gap * gap + distance * distance
+                neighbour[count], weight[count] = other, square
+                count += square <= limit
+            continue
         for other in range(bounds[2 * part], bounds[2 * part + 1]):
             if space.dims:
                 square = 0

@@ -2,7 +2,7 @@
 
 It is the sum, over all pairs of rows, of a weight in space times a weight in time times the outer
 product of their scores. A site is a place or a cluster, and a cell holds the summed scores of one
-site in one period. For each site in turn, its neighbours' cells are summed by period, smoothed over
+site in one period. For each site, its neighbours' cells are summed by period, smoothed over
 time, and multiplied by the site's own cells. Each pair of sites is visited once, so the caller adds
 the result to its transpose.
 """
@@ -15,7 +15,7 @@ import numpy as np
 from arrays cimport address, as_doubles, as_int64, new_doubles, new_lanes
 from linalg.lane_matrix cimport add_scaled_lanes, clear_lanes
 from linalg.small_matrix cimport add_scaled
-from simd.lanes cimport LANES, lanes, prefetch_range, splat
+from simd.lanes cimport LANES, lanes, prefetch, prefetch_range, splat
 
 include "cells.pxi"
 include "neighbours.pxi"
@@ -23,6 +23,7 @@ include "neighbours.pxi"
 
 cdef enum:
     BATCH_CELLS = 32  # how many cells add_products takes at once
+    TILE = 4  # consecutive sites, which share most of their neighbours, and so their loads
 
 
 cdef struct Work:
@@ -31,6 +32,15 @@ cdef struct Work:
     double* weight
     lanes* by_period  # period x width: the neighbours' weighted sum. Cleared after each site
     lanes* smoothed  # BATCH_CELLS x width: by_period, smoothed around each cell's period
+
+
+cdef struct SharedNeighbours:
+    # Those neighbours of a tile's sites that have a cell in every period.
+    Py_ssize_t count
+    int64_t* place  # by site: one more than its place here, or zero
+    int64_t* sites
+    const lanes** values
+    double* weight  # place x TILE
 
 
 def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
@@ -43,60 +53,97 @@ def add_blocks(cells, neighbours, double lags, edges, blocks, totals):
     cdef Neighbours space = read_neighbours(neighbours, panel.sites)
     cdef const int64_t[::1] edge = edges, chosen = blocks
     cdef const int64_t[::1] visit_order = neighbours.visit_order
-    cdef Py_ssize_t area = LANES * panel.width * panel.width, i, position, site
+    cdef Py_ssize_t area = LANES * panel.width * panel.width, i, position
     cdef lanes* total = <lanes*>as_doubles(totals, (edge.shape[0] - 1) * area * LANES)
-    cdef Work work
-    work.sites = <int64_t*>new_doubles(owner, panel.sites + 1)
-    work.weight = new_doubles(owner, panel.sites + 1)
-    work.by_period = new_lanes(owner, panel.periods * panel.width + 2)
-    work.smoothed = new_lanes(owner, BATCH_CELLS * panel.width + 2)
+    cdef Work work[TILE]
+    cdef Py_ssize_t sites[TILE]
+    cdef Py_ssize_t count, k
+    for k in range(TILE):
+        work[k].sites = <int64_t*>new_doubles(owner, panel.sites + 1)
+        work[k].weight = new_doubles(owner, panel.sites + 1)
+        work[k].by_period = new_lanes(owner, panel.periods * panel.width + 2)
+        work[k].smoothed = new_lanes(owner, BATCH_CELLS * panel.width + 2)
+    cdef SharedNeighbours shared = SharedNeighbours(
+        0, <int64_t*>new_doubles(owner, panel.sites), <int64_t*>new_doubles(owner, panel.sites),
+        <const lanes**>new_doubles(owner, panel.sites), new_doubles(owner, TILE * panel.sites),
+    )
     with nogil:
         for i in range(chosen.shape[0]):
-            for position in range(edge[chosen[i]], edge[chosen[i] + 1]):
-                site = visit_order[position] if visit_order.shape[0] else position
-                work.count = find_neighbours(&space, site, work.sites, work.weight)
-                sum_neighbours(&panel, &work)
-                add_site(&panel, &work, site, 1 / (lags + 1), total + chosen[i] * area)
-                clear_neighbours(&panel, &work)
+            position = edge[chosen[i]]
+            while position < edge[chosen[i] + 1]:
+                count = min(<Py_ssize_t>TILE, edge[chosen[i] + 1] - position)
+                for k in range(count):
+                    sites[k] = visit_order[position + k] if visit_order.shape[0] else position + k
+                    work[k].count = find_neighbours(&space, sites[k], work[k].sites, work[k].weight)
+                    sum_partial_neighbours(&panel, work + k, &shared, k)
+                sum_shared_neighbours(&shared, work, count, panel.periods * panel.width)
+                for k in range(count):
+                    add_site(&panel, work + k, sites[k], 1 / (lags + 1), total + chosen[i] * area)
+                    clear_neighbours(&panel, work + k)
+                position += count
 
 
-cdef void sum_neighbours(const Cells* cells, Work* work) noexcept nogil:
-    """Adds the neighbours' weighted cells to work.by_period.
-
-    Runs that span all periods are added four at a time, to share the loads and stores of the sum.
-    """
-    cdef Py_ssize_t i, run, length, width = cells.width, n_pending = 0
-    cdef const lanes* values[4]
-    cdef double weights[4]
+cdef void sum_partial_neighbours(
+    const Cells* cells, Work* work, SharedNeighbours* shared, Py_ssize_t in_tile
+) noexcept nogil:
+    """Adds the neighbours' weighted cells to work.by_period, or if they span all, to `shared`."""
+    cdef Py_ssize_t i, site, run, length, width = cells.width
+    cdef const lanes* values
     work.n_cells = 0
     for i in range(work.count):
-        for run in range(cells.first_run[work.sites[i]], cells.first_run[work.sites[i] + 1]):
+        site = work.sites[i]
+        for run in range(cells.first_run[site], cells.first_run[site + 1]):
             length = cells.first_cell[run + 1] - cells.first_cell[run]
             work.n_cells += length
-            values[n_pending] = cells.values + cells.first_cell[run] * width
-            weights[n_pending] = work.weight[i]
+            values = cells.values + cells.first_cell[run] * width
             if length < cells.periods:
                 add_scaled_lanes(
-                    work.by_period + cells.run_period[run] * width, splat(weights[n_pending]),
-                    values[n_pending], length * width,
+                    work.by_period + cells.run_period[run] * width, splat(work.weight[i]), values,
+                    length * width,
                 )
-            elif n_pending < 3:
-                n_pending += 1
-            else:
-                add_four(work.by_period, values, weights, length * width)
-                n_pending = 0
-    for i in range(n_pending):
-        add_scaled_lanes(work.by_period, splat(weights[i]), values[i], cells.periods * width)
+                continue
+            if not shared.place[site]:
+                shared.sites[shared.count], shared.values[shared.count] = site, values
+                shared.count += 1
+                shared.place[site] = shared.count
+            shared.weight[(shared.place[site] - 1) * TILE + in_tile] = work.weight[i]
 
 
-cdef inline void add_four(
-    lanes* target, const lanes** values, const double* weights, Py_ssize_t n
+cdef void sum_shared_neighbours(
+    SharedNeighbours* shared, Work* work, Py_ssize_t count, Py_ssize_t length
 ) noexcept nogil:
-    cdef lanes a = splat(weights[0]), b = splat(weights[1])
-    cdef lanes c = splat(weights[2]), d = splat(weights[3])
-    cdef Py_ssize_t i
-    for i in range(n):
-        target[i] += (a * values[0][i] + b * values[1][i]) + (c * values[2][i] + d * values[3][i])
+    """Adds them to the `by_period` of `count` sites, and empties `shared`."""
+    cdef Py_ssize_t first = 0, i, k
+    while shared.count and first + 3 <= length:
+        add_shared_vectors(shared, work, count, first, 3)
+        first += 3
+    while shared.count and first < length:
+        add_shared_vectors(shared, work, count, first, 1)
+        first += 1
+    for i in range(shared.count):
+        shared.place[shared.sites[i]] = 0
+        for k in range(TILE):
+            shared.weight[i * TILE + k] = 0
+    shared.count = 0
+
+
+cdef inline void add_shared_vectors(
+    const SharedNeighbours* shared, Work* work, Py_ssize_t count, Py_ssize_t first, int n
+) noexcept nogil:
+    """n is a constant, up to 3, so that all the sums stay in registers."""
+    cdef lanes sums[TILE][3]
+    cdef Py_ssize_t i, k, j
+    for k in range(TILE):
+        for j in range(n):
+            sums[k][j] = splat(0.0)
+    for i in range(shared.count):
+        prefetch(shared.values[i] + first + 6)
+        for k in range(TILE):
+            for j in range(n):
+                sums[k][j] += shared.values[i][first + j] * shared.weight[i * TILE + k]
+    for k in range(TILE):
+        for j in range(n if k < count else 0):
+            work[k].by_period[first + j] += sums[k][j]
 
 
 cdef void clear_neighbours(const Cells* cells, Work* work) noexcept nogil:
@@ -139,20 +186,38 @@ cdef void add_site(
 cdef inline void add_products(
     lanes* total, const lanes** scores, const lanes* smoothed, Py_ssize_t count, Py_ssize_t width
 ) noexcept nogil:
-    """Adds the outer products of a batch, in 4 x 4 tiles whose sums stay in registers."""
-    cdef Py_ssize_t row, part, cell, i
-    cdef lanes sums[LANES]
-    cdef const double* score
+    """Adds the outer products of a batch."""
+    cdef Py_ssize_t row, part
     for row in range(width):
-        for part in range(width):
-            for i in range(LANES):
-                sums[i] = total[(LANES * row + i) * width + part]
-            for cell in range(count):
-                score = <const double*>(scores[cell] + row)
-                for i in range(LANES):
-                    sums[i] += smoothed[cell * width + part] * score[i]
-            for i in range(LANES):
-                total[(LANES * row + i) * width + part] = sums[i]
+        part = 0
+        while part + 3 <= width:
+            add_product_tile(total, scores, smoothed, count, width, row, part, 3)
+            part += 3
+        while part < width:
+            add_product_tile(total, scores, smoothed, count, width, row, part, 1)
+            part += 1
+
+
+cdef inline void add_product_tile(
+    lanes* total, const lanes** scores, const lanes* smoothed, Py_ssize_t count, Py_ssize_t width,
+    Py_ssize_t row, Py_ssize_t part, int n,
+) noexcept nogil:
+    """One vector of scores by n of `smoothed`. n is a constant, as in add_shared_vectors."""
+    cdef lanes sums[LANES][3]
+    cdef Py_ssize_t cell, i, j
+    total += LANES * row * width + part
+    for i in range(LANES):
+        for j in range(n):
+            sums[i][j] = total[i * width + j]
+    for cell in range(count):
+        for i in range(LANES):
+            for j in range(n):
+                sums[i][j] += (
+                    smoothed[cell * width + part + j] * (<const double*>(scores[cell] + row))[i]
+                )
+    for i in range(LANES):
+        for j in range(n):
+            total[i * width + j] = sums[i][j]
 
 
 cdef inline double time_weight(

@@ -37,7 +37,7 @@ class Allocation:
     gain, gain_low, gain_high
         The expected rise in total output, and its central interval.
     method
-        "exact" or "annealing".
+        "exact", "annealing" or "local search".
     budget
         The total of the optimal amounts times their prices.
     """
@@ -173,18 +173,20 @@ def _maximise(
     if concave.all():
         high = high.clip(max=budget)
         return optimum.equalise_marginal_products(response, budget, low, high), "exact"
-    fault = f"exponent of {names[0]!r} is not between 0 and 1"
+    fault, method = f"exponent of {names[0]!r} is not between 0 and 1", "annealing"
     if len(names) > 1:
-        fault = f"exponents of {names} are not positive with a sum under 1"
+        fault, method = f"exponents of {names} are not positive with a sum under 1", "local search"
     warn(
         f"The {fault} in {1 - concave.mean():.1%} of the draws, so the optimum was sought by "
-        f"annealing, and may be a local one at the bounds.{note}",
+        f"{method}, and may be a local one at the bounds.{note}",
         IdentificationWarning,
     )
-    starts = [optimum.scale_to_budget(spent, budget, low, high)]
-    starts += [optimum.concentrate(response, budget, low, high)] * (len(names) > 1)
-    found = [optimum.anneal(response, x, low, high, np.random.default_rng(seed)) for x in starts]
-    return max(found, key=lambda spending: response.outputs(spending).sum()), "annealing"
+    start = optimum.scale_to_budget(spent, budget, low, high)
+    if len(names) == 1:
+        return optimum.anneal(response, start, low, high, np.random.default_rng(seed)), method
+    starts = start, optimum.concentrate(response, budget, low, high)
+    found = [optimum.climb(response, one, low, high) for one in starts]
+    return max(found, key=lambda spending: response.outputs(spending).sum()), method
 
 
 def _check_inputs(names: Any, known: list[str]) -> None:
@@ -204,7 +206,7 @@ def _read_prices(
     elif isinstance(prices, Real):
         by_input = dict.fromkeys(names, prices)
     elif prices is not None:
-        raise TypeError(f"prices must be a number or a dict from inputs to prices, not {prices!r}")
+        raise TypeError(f"prices must be a number or a dict from inputs to prices, not a {type(prices).__name__}")
     if len(names) == 1:
         by_input.setdefault(names[0], 1)
     if lacking := [name for name in names if name not in by_input]:

@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 
 from mktbayes._utils.types import Bools, Floats
 
-MOVES_PER_AMOUNT = 500
+MOVES_PER_UNIT = 500
+MAX_CLIMBS = 500
 
 
 class ResponseCurves(NamedTuple):
@@ -106,40 +107,51 @@ def scale_to_budget(amounts: Floats, budget: float, low: Floats, high: Floats) -
 def anneal(
     response: ResponseCurves, start: Floats, low: Floats, high: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Simulated annealing, as in the paper's appendix B. Returns the best allocation visited.
+    """Simulated annealing of one input, as in the paper's appendix B. Returns the best visited.
 
-    Each move transfers a random sum from one unit's input to another. As the temperature falls,
-    fewer moves that lose output are accepted.
+    Each move transfers a random sum between two units. As the temperature falls, fewer moves that
+    lose output are accepted.
     """
-    log_scale, n_inputs = np.ascontiguousarray(response.log_scale.T), start.shape[1]
+    scale, exponent = np.ascontiguousarray(np.exp(response.log_scale).T), response.exponent[:, 0]
 
-    def output(unit: int, spending: Floats) -> float:
-        return float(np.exp(log_scale[unit] + response.exponent @ _log(spending[unit])).sum())
+    def output(unit: int, amount: float) -> float:
+        return float(scale[unit] @ amount**exponent)
 
-    spending, moves = start.copy(), MOVES_PER_AMOUNT * start.size
-    outputs = np.array([output(unit, spending) for unit in range(len(start))])
-    best, best_output = spending.copy(), outputs.sum()
-    for temperature in outputs.mean() * np.geomspace(0.3, 1e-9, moves):
-        giver, taker = (divmod(at, n_inputs) for at in rng.choice(start.size, 2, replace=False))
-        max_transfer = min(spending[giver] - low[giver], high[taker] - spending[taker])
+    amounts, low, high = start[:, 0].copy(), low[:, 0], high[:, 0]
+    outputs = np.array([output(unit, amount) for unit, amount in enumerate(amounts)])
+    best, best_output = amounts.copy(), outputs.sum()
+    for temperature in outputs.mean() * np.geomspace(0.3, 1e-9, MOVES_PER_UNIT * len(start)):
+        giver, taker = rng.choice(len(start), 2, replace=False)
+        max_transfer = min(amounts[giver] - low[giver], high[taker] - amounts[taker])
         moved = max_transfer * min(1, 10 ** rng.uniform(-4, 0.5))
-        before, units = (spending[giver], spending[taker]), list({giver[0], taker[0]})
-        spending[giver], spending[taker] = max(before[0] - moved, low[giver]), before[1] + moved
-        new_outputs = [output(unit, spending) for unit in units]
-        if sum(new_outputs) - outputs[units].sum() > -temperature * rng.exponential():
-            outputs[units] = new_outputs
+        less, more = max(amounts[giver] - moved, low[giver]), amounts[taker] + moved
+        new_outputs = output(giver, less), output(taker, more)
+        if sum(new_outputs) - outputs[giver] - outputs[taker] > -temperature * rng.exponential():
+            amounts[[giver, taker]], outputs[[giver, taker]] = (less, more), new_outputs
             if outputs.sum() > best_output:
-                best, best_output = spending.copy(), outputs.sum()
-        else:
-            spending[giver], spending[taker] = before
-    return best
+                best, best_output = amounts.copy(), outputs.sum()
+    return best[:, None]
+
+
+def climb(response: ResponseCurves, start: Floats, low: Floats, high: Floats) -> Floats:
+    """A local optimum for several inputs, by minorising and maximising.
+
+    The log of expected output is convex in log spending, so it lies above its tangent. The tangent
+    is highest where spending goes with each amount's expected output times its exponent.
+    """
+    spending, budget, last = start, start.sum(), 0.0
+    for _ in range(MAX_CLIMBS):
+        outputs = response.outputs(spending)
+        if outputs.sum() <= last * (1 + 1e-10):
+            break
+        last, slopes = outputs.sum(), outputs.T @ response.exponent
+        wanted = (slopes / np.abs(slopes).sum()).clip(1e-30) * budget
+        spending = scale_to_budget(wanted, budget, low, high)
+    return spending
 
 
 def concentrate(response: ResponseCurves, budget: float, low: Floats, high: Floats) -> Floats:
-    """A start for increasing returns: the best units take all that they may, in the best mix.
-
-    Annealing alone would seldom find it, since a unit needs all its inputs at once to gain.
-    """
+    """A start for increasing returns: the best units take all that they may, in the best mix."""
     mix = response.exponent.mean(axis=0).clip(0.01)
     mix, spending = mix / mix.sum(), low.copy()
     for unit in np.argsort(-response.outputs(np.tile(budget * mix, (len(low), 1))).sum(axis=0)):

@@ -18,6 +18,7 @@ from mktbayes.supply._sampler.layout import bundle_rows
 STORIES = ("free", "positive", "fixed_effects", "random_effects")
 FREE, POSITIVE, FIXED_EFFECTS, RANDOM_EFFECTS = range(4)
 N_NODES = 16
+GAUSS_NEWTON_STEPS = 20
 N_CELLS = 1000  # of the grid over the exponents' sum
 
 
@@ -134,23 +135,25 @@ class ProductionLayout:
         )
 
     def rough_posterior(self) -> tuple[Floats, Floats]:
-        """From a ridge regression of log output on log inputs, with small outputs raised first."""
+        """From a ridge regression of output, by nonlinear least squares."""
         output, n_inputs = self.values[self.observed, 0], len(self.centre)
-        scale = np.abs(output).mean() or 1.0
-        design = np.insert(self.values[self.observed, 1 : 1 + n_inputs] - self.centre, 0, 1, axis=1)
-        inverse = np.linalg.inv(design.T @ design + 0.05 * np.eye(1 + n_inputs))
-        log_output = np.log(output.clip(scale / 20) / scale)
-        coef = inverse @ design.T @ log_output
-        cov = (np.var(log_output - design @ coef) + 1e-4) * inverse
-        coef[0] += np.log(scale)
-        log_error_sd = np.log(np.std(output - np.exp(design @ coef)) + 1e-3 * scale)
+        coef, cov, log_error_sd = _fit_production(
+            output, self.values[self.observed, 1 : 1 + n_inputs] - self.centre
+        )
         log_sd_variance = min(1 / len(output), 0.25)
         if self.story != FREE:
-            exponents, cov = coef[1:].clip(0.05), block_diag(cov[0, 0], 0.1 * np.eye(n_inputs))
-            slack = max(1 - exponents.sum(), 0.2) if self.story >= FIXED_EFFECTS else 1
+            exponents, on_simplex = coef[1:].clip(0.05), self.story >= FIXED_EFFECTS
+            slack = max(1 - exponents.sum(), 0.2) if on_simplex else 1
+            # The delta method, while it gives a start that is not far out.
+            jacobian = block_diag(1, np.diag(1 / exponents) + on_simplex / slack)
+            cov = jacobian @ cov @ jacobian.T
+            shrink = np.append(1, np.sqrt(0.1 / np.diag(cov)[1:]).clip(max=1))
+            cov = cov * np.outer(shrink, shrink) + 1e-6 * np.diag(np.diag(cov) * shrink**2)
             if self.has_prices and self.has_supply:  # the exponents go with the shares of spending
                 exponents = exponents.sum() * softmax(self.spending_centre)
             coef[1:] = np.log(exponents / slack)
+        if self.story == RANDOM_EFFECTS or not self.with_demand:  # that regression says less
+            cov = cov + 0.05 * np.eye(len(cov))
         # The supply side's parameters are measured from their estimates, so they start at zero.
         supply_variances = [log_sd_variance, *[1.0] * (self.n_supply_parameters - 1)]
         supply_variances *= self.has_supply
@@ -204,6 +207,23 @@ class ProductionLayout:
             loadings @ contrast_cov @ loadings.swapaxes(-1, -2) + error_var[..., None]
         )
         return named
+
+
+def _fit_production(output: Floats, logs: Floats) -> tuple[Floats, Floats, float]:
+    """The coefficients of a constant and the centred `logs`, their covariance, and log error sd."""
+    scale, design = np.abs(output).mean() or 1.0, np.insert(logs, 0, 1, axis=1)
+    output, ridge = output / scale, 0.05 * np.eye(design.shape[1])
+    # The regression in logs is only a start: small outputs, whose logs are mostly error, sway it.
+    coef = np.linalg.solve(design.T @ design + ridge, design.T @ np.log(output.clip(0.05)))
+    for _ in range(GAUSS_NEWTON_STEPS):
+        fitted = np.exp((design @ coef).clip(-50, 50))
+        sd = np.sqrt(np.mean((output - fitted) ** 2)) + 1e-3
+        gradient = design * fitted[:, None] / sd
+        cov = np.linalg.inv(gradient.T @ gradient + np.eye(len(coef)))
+        step = cov @ (gradient.T @ (output - fitted) / sd - np.append(0, coef[1:]))
+        coef += step / max(1, 2 * np.abs(design @ step).max())
+    coef[0] += np.log(scale)
+    return coef, cov, float(np.log(sd * scale))
 
 
 def _inputs_and_spending(values: Floats, has_prices: bool) -> tuple[Floats, Floats]:
