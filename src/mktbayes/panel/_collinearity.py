@@ -1,6 +1,7 @@
 """Finding the columns of a design matrix that are collinear with earlier ones."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -19,6 +20,11 @@ def find_redundant(gram: Floats) -> Iterator[tuple[int, Floats]]:
     time. A column whose pivot is under `TOLERANCE` is redundant, and is left out of the factor.
     """
     norms = np.sqrt(np.diag(gram))
+    with suppress(np.linalg.LinAlgError):  # the usual case, that none is, takes one factorisation
+        if (norms > 0).all():
+            pivots = np.diag(np.linalg.cholesky(gram / np.outer(norms, norms))) ** 2
+            if (pivots > 100 * TOLERANCE).all():
+                return
     cholesky, kept = np.eye(len(gram)), norms > 0
     for j in range(len(gram)):
         cosines = np.zeros(j)

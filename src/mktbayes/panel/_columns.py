@@ -24,7 +24,8 @@ def column_names(data: Any) -> list[Any]:
             f"data must be a pandas or polars DataFrame or a pyarrow Table, not {type(data)}{lazy}"
         )
     arrow = not isinstance(data, pd.DataFrame) and hasattr(data, "column_names")
-    return list(data.column_names if arrow else data.columns)
+    names = data.column_names if arrow else data.columns
+    return list(names.tolist() if isinstance(names, pd.Index) else names)
 
 
 def has_column(data: Any, name: str) -> bool:

@@ -151,8 +151,9 @@ class Terms:
         """
         frame = input_frame(table, self._expressions, rows, categories_allowed=True)
         if like is None or like.coding is None:
-            for name in frame.columns.difference(table.keys):
-                check_spelling(name, frame[name])
+            for name in sorted(set(frame.columns) - set(table.keys)):
+                if table.columns[name].dtype.kind not in "biuf":
+                    check_spelling(name, frame[name])
             matrix, coding = self._learn(frame)
         else:
             matrix, coding = _code_new_rows(like.coding, table, rows, frame), like.coding
