@@ -22,8 +22,11 @@ LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 FLAGS = ["-O3", "-fno-math-errno", "-fno-wrapv", "-Wno-psabi", "-g" if CHECKED else "-g0"]
 AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-DMB_WIDE"]
-# These gain from eight lanes, and keep nothing in lanes between calls, as a checkpoint would.
-WIDE = (".rng.variates", ".strategic.game", ".tobit.expectations")
+# These gain a quarter or more from eight lanes.
+WIDE = (
+    ".error_correction.own.sweep", ".error_correction.sweep", ".rng.variates", ".strategic.game",
+    ".tobit.expectations", ".tobit.sweep",
+)  # fmt: skip
 
 
 class BuildInParallel(build_ext):

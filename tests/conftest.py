@@ -27,11 +27,13 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.long)
 
 
-@pytest.fixture(params=["native", "portable"])
+@pytest.fixture(params=["native", "portable", pytest.param("no AVX-512", marks=pytest.mark.long)])
 def each_build(request, monkeypatch):
-    """Runs a test on the build that this processor gets, and on the portable one."""
+    """Runs a test on the build that this processor gets, and on the others that it can run."""
     if request.param == "portable":
         monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
+    elif request.param == "no AVX-512":
+        monkeypatch.setenv("MKTBAYES_NO_AVX512", "1")
 
 
 @pytest.fixture(scope="session")

@@ -41,6 +41,10 @@ def test_every_public_name_resolves():
 def test_the_build_follows_the_processor_unless_forced(monkeypatch):
     monkeypatch.delenv("MKTBAYES_PORTABLE", raising=False)
     assert _core.tobit.__name__.endswith("_avx2") == _core.cpu.has_avx2()
+    monkeypatch.delenv("MKTBAYES_NO_AVX512", raising=False)
+    assert _core.strategic.__name__.endswith("_avx512") == _core.cpu.has_avx512()
+    monkeypatch.setenv("MKTBAYES_NO_AVX512", "1")
+    assert _core.strategic.__name__.endswith("_avx2") == _core.cpu.has_avx2()
     monkeypatch.setenv("MKTBAYES_PORTABLE", "1")
     assert _core.tobit.__name__ == "mktbayes._core.models.tobit.sweep"
     assert "avx2" not in Path(_core.tobit.__file__).name

@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 from mktbayes._core.simd import cpu
 
 __all__ = [
-    "LANES", "MOST_LANES", "STREAM_WORDS", "cache_aligned", "cache_aligned_copy", "changepoint",
-    "changepoint_marginal", "cpu", "error_correction", "error_correction_own", "hac", "probes", "strategic", "supply", "tobit",
+    "LANES", "LINE_BYTES", "MOST_LANES", "STREAM_WORDS", "build_for", "cache_aligned",
+    "cache_aligned_copy", "changepoint", "changepoint_marginal", "cpu", "error_correction",
+    "error_correction_own", "hac", "most_lanes", "probes", "strategic", "supply", "tobit",
     "tobit_expectations", "tobit_likelihood", "variates", "zero_lanes",
 ]  # fmt: skip
 
@@ -44,6 +45,8 @@ _MODULES = {
     "tobit_likelihood": "models.tobit.likelihood",
     "variates": "rng.variates",
 }
+# These read arrays whose last axis is the lanes, so a caller who has eight asks `build_for`.
+_READ_LANES = ("error_correction", "error_correction_own", "tobit")
 
 if TYPE_CHECKING:
     from mktbayes._core.models.changepoint import sweep as changepoint
@@ -63,22 +66,36 @@ else:
     def __getattr__(name: str) -> ModuleType:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        switches = (os.environ.get(f"MKTBAYES_{switch}", "0") for switch in ("PORTABLE", "NO_AVX512"))
-        return _best_build(_MODULES[name], *(value not in ("", "0") for value in switches))
+        return build_for(name, LANES if name in _READ_LANES else most_lanes())
+
+
+def most_lanes() -> int:
+    """How many this processor and this installation have, unless the environment says fewer."""
+    barred = _is_set("MKTBAYES_PORTABLE") or _is_set("MKTBAYES_NO_AVX512")
+    built = cpu.has_avx512() and not barred and _find(_MODULES["variates"], "_avx512")
+    return MOST_LANES if built else LANES
+
+
+def build_for(name: str, lanes: int) -> Any:
+    """The quickest build of a module that has up to so many lanes."""
+    module, avx2 = _MODULES[name], cpu.has_avx2() and not _is_set("MKTBAYES_PORTABLE")
+    wide = lanes > LANES and _find(module, "_avx512")
+    return wide or (avx2 and _find(module, "_avx2")) or _find(module, "")
+
+
+def _is_set(variable: str) -> bool:
+    return os.environ.get(variable, "0") not in ("", "0")
 
 
 @cache
-def _best_build(module: str, portable: bool, no_avx512: bool) -> ModuleType:
-    usable = {"_avx512": cpu.has_avx512() and not no_avx512, "_avx2": cpu.has_avx2()}
-    for suffix, allowed in usable.items():
-        if allowed and not portable and importlib.util.find_spec(f"{__name__}.{module}{suffix}"):
-            return importlib.import_module(f"{__name__}.{module}{suffix}")
-    return importlib.import_module(f"{__name__}.{module}")
+def _find(module: str, suffix: str) -> ModuleType | None:
+    name = f"{__name__}.{module}{suffix}"
+    return importlib.import_module(name) if not suffix or importlib.util.find_spec(name) else None
 
 
-def zero_lanes(shape: tuple[int, ...]) -> NDArray[np.float64]:
+def zero_lanes(shape: tuple[int, ...], lanes: int = LANES) -> NDArray[np.float64]:
     """Zeros with a last axis of lanes, none of which straddles two cache lines."""
-    return cache_aligned((*shape, LANES), np.zeros)
+    return cache_aligned((*shape, lanes), np.zeros)
 
 
 def cache_aligned_copy(array: NDArray[Any]) -> NDArray[Any]:

@@ -3,7 +3,8 @@
 It also holds the model in plain NumPy, written from the manual's equations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from mktbayes.error_correction._sampler.own.columns import list_matrices, weekly
 from mktbayes.error_correction._sampler.own.layout import MAX_FACTORS, lay_out
 from mktbayes.error_correction._sampler.own.sampler import make_own_sampler
 from mktbayes.priors import HalfT, InverseWishart
-from mktbayes.sampling import Record, check_settings
+from mktbayes.sampling import Record, WideSampler, check_settings
 from support.error_correction_joint import INSTRUMENTS, TERM_PRIORS, log_sds_and_correlations
 from support.joint import draw_covariance
 
@@ -68,7 +69,8 @@ def ragged_market(rng, n, n_predictors):
 class Experiment:
     """Call it with a generator for one replicate. `tamper` may spoil the sampler."""
 
-    def __init__(self, variant, tamper=lambda sampler: sampler):
+    def __init__(self, variant, tamper=lambda sampler: sampler, wide=False):
+        self.wide = wide
         self.variant, self.tamper = variant, tamper
         self.k, self.c = variant.instruments, variant.controls
         self.predictors = PredictorCounts(self.k, self.c, variant.cross_controls)
@@ -196,11 +198,15 @@ class Experiment:
             for j, m in enumerate(self.matrices)
             if m.long_run and m.group >= 0 and self.variant.slow
         ]
-        layout = lay_out(
-            [(part, part) for part in columns], self.typical, self.matrices, slow, self.predictors,
-            self.own_terms, self.cross_terms,
+        in_lanes = partial(
+            lay_out, [(part, part) for part in columns], self.typical, self.matrices, slow,
+            self.predictors, self.own_terms, self.cross_terms,
         )  # fmt: skip
-        sampler = self.tamper(make_own_sampler(layout, None, INSTRUMENTS[: self.k], self.priors))
+        sampler = self.tamper(
+            make_own_sampler(in_lanes(4), None, INSTRUMENTS[: self.k], self.priors)
+        )
+        if self.wide:
+            sampler = WideSampler(sampler, replace(sampler, layout=in_lanes(8)))
         state = sampler.start(rng) | {n: v.copy() for n, v in truth.items() if n != "markets"}
         state["streams"] = rng.integers(2**64, size=(sampler.n_streams, 16), dtype=np.uint64)
         for number, market in enumerate(truth["markets"]):

@@ -16,10 +16,11 @@ from scipy.linalg import block_diag
 import mktbayes as mb
 from mktbayes.panel import Design
 from mktbayes.priors import LKJ, HalfT, InverseWishart, Normal
-from mktbayes.sampling import Record, check_settings
+from mktbayes.sampling import Record, WideSampler, check_settings
 from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._data.specification import specify
 from mktbayes.tobit._sampler.coefficients import arrange_coefficients
+from mktbayes.tobit._sampler.layout import arrange, lay_out, list_occasions
 from mktbayes.tobit._sampler.move import NO_MOVE
 from mktbayes.tobit._sampler.sampler import make_sampler
 from mktbayes.tobit._sampler.sweep_plan import SweepPlan
@@ -97,8 +98,8 @@ class Experiment:
     `tamper` may return a deliberately wrong sampler, which the test must then catch.
     """
 
-    def __init__(self, variant, tamper=lambda sampler: sampler):
-        self.variant, self.tamper = variant, tamper
+    def __init__(self, variant, tamper=lambda sampler: sampler, wide=False):
+        self.variant, self.tamper, self.wide = variant, tamper, wide
         rng = np.random.default_rng(0)
         self.unit_of_occasion = np.repeat(np.arange(len(variant.weeks)), variant.weeks)
         self.present = rng.random((len(self.unit_of_occasion), variant.stores)) >= variant.absent
@@ -205,15 +206,19 @@ class Experiment:
             patch("mktbayes.tobit._sampler.term_means.MIN_SHARE_IN_MEANS", -1),
             patch("mktbayes.tobit._sampler.move.MAX_COORDINATES", variant.max_coordinates),
         ):
-            sampler = make_sampler(
-                self.observe(latent), self.coefficients, self.priors, variant.rescale
-            )
+            data = self.observe(latent), self.coefficients
+            occasions = list_occasions(data[0])
+            layout = lay_out(*data, occasions, arrange(*data, occasions, 8 if self.wide else 4))
+            sampler = make_sampler(*data, self.priors, variant.rescale, layout)
         assert bool(sampler.layout.tabulated.products.size) == variant.tabulated
         plan = SweepPlan(sampler.plan.overrelax, variant.ridge_moves, variant.censored_rounds, 1)
         move = sampler.move if variant.move else NO_MOVE
         assert bool(move.size) == variant.move
         sampler = self.tamper(dataclasses.replace(sampler, plan=plan, move=move))
-        unit_at, occasion_at = sampler.layout.unit_at, sampler.layout.occasion_at
+        if self.wide:
+            layout = arrange(*data, occasions, 4)
+            sampler = WideSampler(dataclasses.replace(sampler, layout=layout), sampler)
+        unit_at, occasion_at = layout.unit_at, layout.occasion_at
         state = {name: values.copy() for name, values in truth.items()}
         state["deviation"] = to_lanes(truth["deviation"], unit_at)
         state["utility"] = to_lanes(latent[:, :stores] * self.present, occasion_at)

@@ -1,4 +1,4 @@
-# The eigenvalues and eigenvectors of four symmetric matrices at once, by cyclic Jacobi rotations.
+# The eigenvalues and eigenvectors of a symmetric matrix in each lane, by cyclic Jacobi rotations.
 # Every lane takes the same steps, which suits that method and no quicker one.
 
 from linalg.lane_matrix cimport clear_lanes

@@ -1,5 +1,5 @@
 # Linear algebra on row-major matrices of lanes: each operation works on four matrices at once,
-# usually those of a bundle's four units.
+# usually those of a bundle's units.
 #
 # A stride is the distance between the starts of two rows. A normal's linear term is its precision
 # times its mean.

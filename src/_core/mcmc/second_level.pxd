@@ -5,7 +5,7 @@
 #                           = population[0, j]                                  for the others
 #   deviation ~ N(0, block diagonal of one or more covariances)
 #
-# The first moderator is the constant. Units come in bundles of four, one to a lane, and a lane
+# The first moderator is the constant. Units come in bundles, one to a lane, and a lane
 # without a unit has zero for every moderator. `population` holds n_coef values for the constant,
 # then n_random for each further moderator.
 #

@@ -1,8 +1,9 @@
 /* A SIMD vector of four doubles, each of which is a "lane". The compiler maps it to AVX2, SSE2 or
- * NEON, so one source gives both the AVX2 and the portable build. MB_WIDE makes it eight, for the
- * AVX-512 build of modules that store nothing in lanes. Only what Cython cannot express is here. */
+ * NEON, so one source gives both the AVX2 and the portable build. MB_WIDE makes it eight, for
+ * AVX-512. Only what Cython cannot express is here. */
 #pragma once
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #if !defined(__GNUC__) && !defined(__clang__)
@@ -32,6 +33,14 @@ MB_INLINE mb_lanes mb_pack(double a, double b, double c, double d) {
 }
 MB_INLINE double mb_total(mb_lanes x) { return (x[0] + x[2]) + (x[1] + x[3]); }
 #endif
+/* Lane l is at[l][i]. */
+MB_INLINE mb_lanes mb_gather(double *const *at, ptrdiff_t i) {
+#ifdef MB_WIDE
+    return (mb_lanes){at[0][i], at[1][i], at[2][i], at[3][i], at[4][i], at[5][i], at[6][i], at[7][i]};
+#else
+    return (mb_lanes){at[0][i], at[1][i], at[2][i], at[3][i]};
+#endif
+}
 MB_INLINE double mb_lane(mb_lanes x, int i) { return x[i]; }
 MB_INLINE mb_lanes mb_abs(mb_lanes x) { return (mb_lanes)((mb_words)x & (UINT64_MAX >> 1)); }
 

@@ -1,5 +1,5 @@
-# `lanes`: a SIMD vector of four doubles (lanes.h). Samplers put one unit or occasion in each lane,
-# and so work on four at once.
+# `lanes`: a SIMD vector of four doubles, or in an AVX-512 build eight (lanes.h). Samplers put one
+# unit or occasion in each lane, and so work on that many at once.
 #
 # Cython is told that `lanes` is a double, so that +, -, * and / pass through to C. Never compare
 # lanes or assign a number to them: use `less` and `splat`.
@@ -11,7 +11,8 @@ cdef extern from "simd/lanes.h" nogil:
     const double ROUNDER "MB_ROUNDER"
 
     lanes splat "mb_splat"(double x)  # x in every lane
-    lanes pack "mb_pack"(double a, double b, double c, double d)
+    lanes pack "mb_pack"(double a, double b, double c, double d)  # with four lanes alone
+    lanes gather_from "mb_gather"(double** at, Py_ssize_t i)  # lane l is at[l][i]
     double lane_of "mb_lane"(lanes x, int lane)
     double total "mb_total"(lanes x)  # the sum of the lanes
     lanes abs_lanes "mb_abs"(lanes x)
@@ -26,7 +27,7 @@ cdef extern from "simd/lanes.h" nogil:
     lanes choose "mb_choose"(lanes mask, lanes yes, lanes no)
     int mask_bits "mb_mask_bits"(lanes mask)  # bit i is lane i, as in ALL_LANES
     int count_less "mb_count_less"(lanes a, lanes b)  # of the lanes in which a < b
-    int keep_less "mb_keep_less"(double* out, lanes a, lanes b)  # writes those of a, and counts them
+    int keep_less "mb_keep_less"(double* out, lanes a, lanes b)  # writes those of a too
 
     lanes times_power_of_two "mb_times_power_of_two"(lanes x, lanes rounded)
     lanes split_exponent "mb_split_exponent"(lanes x, lanes* exponent)

@@ -62,7 +62,7 @@ class Estimator(ModelChecks, ABC, Generic[FitType]):
     """A model that is fitted by MCMC.
 
     A family subclasses this as a frozen dataclass of its arguments, and supplies four hooks, which
-    `fit` calls in this order: `_read`, `_prepare`, `_make_fit` and `_warn_of_posterior`. Chains,
+    `fit` calls `_read`, `_prepare_to_run`, `_make_fit` and `_warn_of_posterior` in turn. Chains,
     checkpoints, executors and convergence checks come with them. It also has the fields `missing`
     and `priors`, and a `__post_init__` that calls `_check_options` and parses the formulas.
     """
@@ -86,6 +86,10 @@ class Estimator(ModelChecks, ABC, Generic[FitType]):
     @abstractmethod
     def _prepare(self, table: Table) -> tuple[Sampler, Labeller]:
         """Check the data, and build the sampler and the labeller of its draws."""
+
+    def _prepare_to_run(self, table: Table, on_workers: bool) -> tuple[Sampler, Labeller]:
+        """As `_prepare`, but it may be a `WideSampler`. Workers may have other processors."""
+        return self._prepare(table)
 
     def _make_labeller(self, table: Table) -> Labeller:
         """The labeller alone, for `load`. A family may override this to skip the sampler."""
@@ -203,7 +207,7 @@ class Estimator(ModelChecks, ABC, Generic[FitType]):
         with one_blas_thread(), recording() as given_warnings:
             with first_fitted_at(version):
                 table = model._read(data, missing)
-                sampler, labeller = model._prepare(table)
+                sampler, labeller = model._prepare_to_run(table, executor is not None)
             run_info = {"n_dropped": table.report_drops(), "n_rows": len(table.rows)}
             changed = model._default_settings(sampler).items()
             settings = replace(settings, **{name: x for name, x in changed if name not in stated})

@@ -23,7 +23,7 @@ from mktbayes.error_correction._sampler.prior_draws import draw_prior
 from mktbayes.error_correction._sampler.sampler import ErrorCorrectionSampler
 from mktbayes.panel import Missing, Period, Table
 from mktbayes.results import Draws
-from mktbayes.sampling import Sampler
+from mktbayes.sampling import Sampler, WideSampler
 
 UNIT_DRAW_BYTES = 3e8  # of one chain, by default
 LEAST_UNIT_DRAWS = 16
@@ -136,16 +136,24 @@ class HierarchicalECM(Estimator[ErrorCorrectionFit]):
         spec = self._specify()
         return Table(data, spec.keys, [spec.sales, *spec.predictor_columns, *spec.traits], missing)
 
-    def _prepare(self, table: Table) -> tuple[Sampler, ErrorCorrectionLabeller]:
+    def _prepare_to_run(
+        self, table: Table, on_workers: bool
+    ) -> tuple[Sampler, ErrorCorrectionLabeller]:
+        return self._prepare(table, may_widen=True)
+
+    def _prepare(
+        self, table: Table, may_widen: bool = False
+    ) -> tuple[Sampler, ErrorCorrectionLabeller]:
         spec = self._specify()
         observations = read_observations(spec, table)
         check_design(observations)
         prepare = prepare_own if observations.is_ragged else prepare_full
-        return prepare(spec, observations, self.priors)
+        return prepare(spec, observations, self.priors, may_widen)
 
     def _default_settings(self, sampler: Sampler) -> dict[str, Any]:
         """A large shelf's draws would fill the memory, and a long warm-up would be wasted on it:
         nothing in its sweep adapts."""
+        sampler = sampler.narrow if isinstance(sampler, WideSampler) else sampler
         affordable = int(UNIT_DRAW_BYTES / 8 / sampler.n_unit_values)
         if (
             not isinstance(sampler, OwnDynamicsSampler)

@@ -7,6 +7,7 @@
   limits on resources.
 - `_lanes.py`, `_blocks.py`, `_covariance.py`, `_unconstrained_covariance.py`, `_term_priors.py`:
   helpers with which a family lays out its data and priors for its kernel.
+- `_wide.py`: running a sampler in eight lanes.
 - `_prior_draws.py`: helpers with which it draws from those priors.
 """
 
@@ -32,12 +33,15 @@ from mktbayes.sampling._signals import deferred_interrupts
 from mktbayes.sampling._stop import Stop
 from mktbayes.sampling._term_priors import Terms, freeze_terms, place_terms
 from mktbayes.sampling._unconstrained_covariance import covariance_cholesky, unconstrain_covariance
+from mktbayes.sampling._wide import MAX_PADDING, InLanes, WideSampler, in_most_lanes, pays_to_widen
 
 __all__ = [
+    "MAX_PADDING",
     "Batches",
     "Chain",
     "CovariancePrior",
     "Executor",
+    "InLanes",
     "Kernel",
     "Plan",
     "Progress",
@@ -49,6 +53,7 @@ __all__ = [
     "State",
     "Stop",
     "Terms",
+    "WideSampler",
     "bundle_units",
     "by_lane",
     "check_memory",
@@ -63,9 +68,11 @@ __all__ = [
     "find_blocks",
     "first_version",
     "freeze_terms",
+    "in_most_lanes",
     "one_blas_thread",
     "open_checkpoint",
     "pack_lower",
+    "pays_to_widen",
     "place_terms",
     "rank_within",
     "reporter",

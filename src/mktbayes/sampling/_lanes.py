@@ -1,4 +1,4 @@
-"""Laying units out for a kernel: four to a bundle, one to a vector lane."""
+"""Laying units out for a kernel: in bundles, one to a vector lane."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,16 +8,16 @@ from mktbayes._utils.arrays import lexical_order
 from mktbayes._utils.types import Floats, Ints
 
 
-def bundle_units(order: Ints) -> Ints:
+def bundle_units(order: Ints, lanes: int = LANES) -> Ints:
     """The unit at each bundle x lane, filled in this order, with -1 in an empty lane."""
-    unit_at = np.full((-(-len(order) // LANES), LANES), -1, np.int64)
+    unit_at = np.full((-(-len(order) // lanes), lanes), -1, np.int64)
     unit_at.flat[: len(order)] = order
     return unit_at
 
 
 def by_lane(values: Floats | Ints, unit_at: Ints) -> Floats:
     """Rearrange unit x value as bundle x value x lane, with zeros in the empty lanes."""
-    at = unit_at.reshape(-1, LANES)
+    at = unit_at.reshape(-1, unit_at.shape[-1])
     return np.ascontiguousarray(np.where(at[..., None] >= 0, values[at], 0).swapaxes(1, 2))
 
 

@@ -11,6 +11,7 @@ from mktbayes._utils.arguments import check_choice
 from mktbayes._utils.types import Floats
 from mktbayes.panel import Missing, Table, check_varying
 from mktbayes.results import Draws
+from mktbayes.sampling import Sampler
 from mktbayes.tobit._data.identification import (
     check_design,
     explain_modes,
@@ -27,7 +28,7 @@ from mktbayes.tobit._priors import Priors
 from mktbayes.tobit._sampler.coefficients import Coefficients, arrange_coefficients
 from mktbayes.tobit._sampler.labeller import TobitLabeller
 from mktbayes.tobit._sampler.prior_draws import draw_prior
-from mktbayes.tobit._sampler.sampler import TobitSampler, make_sampler
+from mktbayes.tobit._sampler.sampler import TobitSampler, make_quickest_sampler, make_sampler
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,17 @@ class _SelectionModel(Estimator[TobitFit]):
         return Table(data, spec.keys, spec.columns, missing)
 
     def _prepare(self, table: Table) -> tuple[TobitSampler, TobitLabeller]:
+        checked, labeller = self._check_table(table)
+        return make_sampler(*checked), labeller
+
+    def _prepare_to_run(self, table: Table, on_workers: bool) -> tuple[Sampler, TobitLabeller]:
+        checked, labeller = self._check_table(table)
+        return make_quickest_sampler(*checked, on_workers), labeller
+
+    def _check_table(
+        self, table: Table
+    ) -> tuple[tuple[Observations, Coefficients, Priors, bool], TobitLabeller]:
+        """What a sampler is made from, and the labeller."""
         spec = self._specify()
         observed = read_observations(spec, table)
         coefficients = arrange_coefficients(spec, observed, self.priors.scaled)
@@ -78,8 +90,8 @@ class _SelectionModel(Estimator[TobitFit]):
             warn_of_rescaling(observed)
         if not self.priors.scaled:
             warn_of_fixed_priors(coefficients, self.priors.intercept_sd)
-        sampler = make_sampler(observed, coefficients, self.priors, rescale)
-        return sampler, self._labeller(spec, table, observed, coefficients)
+        checked = observed, coefficients, self.priors, rescale
+        return checked, self._labeller(spec, table, observed, coefficients)
 
     def _make_labeller(self, table: Table) -> TobitLabeller:
         spec = self._specify()

@@ -8,7 +8,7 @@ cdef enum:
 
 
 cdef struct Bundle:
-    # Four markets with equally many brands, one to a lane.
+    # Markets with equally many brands, one to a lane.
     #
     # A week's columns are the change in log sales, their lag, the changes in the predictors, minus
     # their lags, and the seasonal terms. The effects are each group's elasticities, by instrument

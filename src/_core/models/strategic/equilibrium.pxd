@@ -1,4 +1,4 @@
-# The equilibrium of the probit game and its derivatives, for four markets at once, one in each
+# The equilibrium of the probit game and its derivatives, for several markets at once, one in each
 # lane. Player b acts with probability Phi(utility_b), where
 #
 #     utility_b = index_b + alpha * (sum of the rivals' Phi(utility))

@@ -1,4 +1,4 @@
-# Copying a bundle of four markets between the rows of an array and lanes, and solving their games
+# Copying a bundle of markets between the rows of an array and lanes, and solving their games
 # at each quadrature node of the common shock.
 
 cdef struct Rows:

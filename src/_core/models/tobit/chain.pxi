@@ -8,18 +8,18 @@
 #   position   where an occasion keeps an equation's value. Positions 0..stores-1 are the selection
 #              equations. The outcomes of the visited stores follow, without gaps.
 #
-# The occasions are stored in two orders, both four abreast, one to a lane.
+# The occasions are stored in two orders, both several abreast, one to a lane.
 #
 # By unit, for work that needs each unit's coefficients and design:
 #
-#   step          one occasion from each of a bundle's four units (no relation to the sweep's
+#   step          one occasion from each of a bundle's units (no relation to the sweep's
 #                 numbered steps)
 #   outcome row   one visit from each lane of a step. A step has as many as its lane with the most
 #                 visits needs.
 #
 # By pattern, for work that needs only residuals, so that all lanes share one covariance matrix:
 #
-#   group         four occasions of one pattern
+#   group         occasions of one pattern, one in each lane
 #   segment       consecutive groups of one pattern: the piece of work in a parallel pass
 
 cdef enum:
@@ -132,13 +132,9 @@ cdef inline Operand selection_rows(const Data* data, Py_ssize_t step) noexcept n
 
 
 cdef struct LanePointers:
-    # One address for each lane.
-    double* a
-    double* b
-    double* c
-    double* d
+    double* at[LANES]
 
 
 cdef inline lanes gather(LanePointers pointers, Py_ssize_t i) noexcept nogil:
     """Element i from each lane's address."""
-    return pack(pointers.a[i], pointers.b[i], pointers.c[i], pointers.d[i])
+    return gather_from(pointers.at, i)

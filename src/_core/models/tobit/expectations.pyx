@@ -60,9 +60,10 @@ cdef Group open_group(object rows, list owner) except *:
 cdef Py_ssize_t find_linear_predictors(Group* group, Py_ssize_t first) noexcept nogil:
     """Fills group.linear for up to TILE rows of one unit, and returns how many they are."""
     cdef Py_ssize_t count = 1, n = group.n_vectors, equation, row, term, i
-    while count < min(TILE, group.n_rows - first) and group.unit[first + count] == group.unit[first]:
+    cdef const int64_t* unit = group.unit + first
+    while count < min(TILE, group.n_rows - first) and unit[count] == unit[0]:
         count += 1
-    cdef const lanes* coef = group.coef + group.unit[first] * group.n_coefficients * n
+    cdef const lanes* coef = group.coef + unit[0] * group.n_coefficients * n
     cdef const double* terms[TILE]
     cdef Py_ssize_t at_store[TILE]
     cdef lanes sums[TILE]
@@ -132,7 +133,8 @@ def summarise_rows(rows, double position, out):
                     draws[2 * n + i] = draws[i] * draws[n + i]
                     visits += both(is_draw[i], draws[i])
                     revenue += both(is_draw[i], draws[2 * n + i])
-                summary[0], summary[3] = total(visits) / group.n_draws, total(revenue) / total(visits)
+                summary[0] = total(visits) / group.n_draws
+                summary[3] = total(revenue) / total(visits)
                 summary[6] = summary[0] * summary[3]
                 for quantity in range(3):
                     for i in range(group.n_draws, n * LANES):

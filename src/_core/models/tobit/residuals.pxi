@@ -82,11 +82,11 @@ cdef int compute_bundle_residuals(
 
 cdef inline lanes select_by_lane(const lanes* values, const int32_t* at) noexcept nogil:
     """Lane l of the result is lane l of values[at[l]]."""
-    cdef const double* flat = <const double*>values
-    return pack(
-        flat[at[0] * LANES], flat[at[1] * LANES + 1], flat[at[2] * LANES + 2],
-        flat[at[3] * LANES + 3],
-    )
+    cdef LanePointers chosen
+    cdef int lane
+    for lane in range(LANES):
+        chosen.at[lane] = <double*>(values + at[lane]) + lane
+    return gather(chosen, 0)
 
 
 cdef inline void prefetch_next_group(const Chain* chain, int64_t at) noexcept nogil:
@@ -103,11 +103,10 @@ cdef inline LanePointers ungroup_step(Chain* chain, Py_ssize_t step, bint utilit
     cdef const Data* data = &chain.data
     cdef const int64_t* at = data.grouped_at + step * LANES
     cdef double* first = <double*>(chain.grouped + 1)
-    cdef LanePointers grouped = LanePointers(
-        first + at[0], first + at[1], first + at[2], first + at[3]
-    )
+    cdef LanePointers grouped
     cdef Py_ssize_t s, lane
     for lane in range(LANES):
+        grouped.at[lane] = first + at[lane]
         prefetch_next_group(chain, at[lane])
     for s in range(data.stores if utilities else 0):
         chain.utility[step * data.stores + s] = gather(grouped, (data.equations + s) * LANES)

@@ -51,8 +51,8 @@ from mktbayes_random cimport Stream, uniform
 from rng.streams cimport chi, fill_normal
 from rng.truncated cimport draw_between, overrelax_excess
 from simd.lanes cimport (
-    ALL_LANES, LANES, abs_lanes, at_least, at_most, choose, lane_of, lanes, less, mask_bits, pack,
-    prefetch_range, splat, total,
+    ALL_LANES, LANES, abs_lanes, at_least, at_most, choose, gather_from, lane_of, lanes, less,
+    mask_bits, prefetch_range, splat, total,
 )
 from simd.special cimport (
     INV_SQRT_2PI, exp_lanes, find_kernels_and_tails, find_quantiles, find_smaller_tails, log_lanes,

@@ -56,9 +56,8 @@ cdef void add_whitened_rows(
     for step in range(first, first + steps):
         ungroup_step(chain, step, True)
         visits, p = visits_in(data, step), data.pattern + step * LANES
-        whiteners = LanePointers(
-            table + p[0] * area, table + p[1] * area, table + p[2] * area, table + p[3] * area
-        )
+        for i in range(LANES):
+            whiteners.at[i] = table + p[i] * area
         for i in range(stores + visits):
             for j in range(stores + visits):
                 whitener[i * size + j] = gather(whiteners, i * size + j)

@@ -1,6 +1,6 @@
 """The data as the kernel reads them. _core/models/error_correction/chain.pxi has each array's use.
 
-Markets with equally many brands form bundles of four, one to a lane. A spare lane is padding: it
+Markets with equally many brands form bundles, one to a lane. A spare lane is padding: it
 repeats a market, so that its arithmetic stays finite, but has zero second-level terms and adds
 nothing to any sum. Bundles form blocks, each with its own random stream.
 """
@@ -58,7 +58,7 @@ class PredictorCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Bundle:
-    """Four markets. Each array but the first four has the lanes as a further, last axis."""
+    """Markets of one size. Each array but the first four has the lanes as a further, last axis."""
 
     row_of: Ints  # effect
     column_of: Ints  # effect
@@ -91,6 +91,7 @@ def lay_out(
     own_terms: Floats,
     cross_terms: Floats,
     error_scale: float,
+    lanes: int = LANES,
 ) -> Layout:
     """`own_terms` and `cross_terms` are the second level's designs: pair x term, by market."""
     n_brands = np.array([len(market.error_variance) for market in cross_products])
@@ -113,9 +114,9 @@ def lay_out(
         n_exog = cross_products[0].to_exog.shape[1]
         # Effects, adjustment, error covariance, exog coefficients and two rejection indicators.
         n_values[markets] = len(column_set) + brands * (2 * brands + n_exog) + 2
-        for first in range(0, len(markets), LANES):
-            members = markets[first : first + LANES]
-            lane_markets, present = np.resize(members, LANES), np.arange(LANES) < len(members)
+        for first in range(0, len(markets), lanes):
+            members = markets[first : first + lanes]
+            lane_markets, present = np.resize(members, lanes), np.arange(lanes) < len(members)
             parts = [cross_products[market] for market in lane_markets]
             bundles.append(
                 Bundle(
@@ -143,7 +144,7 @@ def lay_out(
     ]
     return Layout(
         bundles=bundles,
-        first_bundle=find_blocks(starts(costs), n_population),
+        first_bundle=find_blocks(starts(costs) * (lanes // LANES), n_population),
         first_value=starts(n_values),
         n_terms=(own_terms.shape[1], cross_terms.shape[1]),
         n_pairs=(len(own_terms), len(cross_terms)),
@@ -153,7 +154,7 @@ def lay_out(
 
 def _stack_lanes(arrays: list[Floats]) -> Floats:
     """Pads with zeros to one shape. A seasonal term that is zero throughout changes nothing."""
-    out = np.zeros((*np.max([array.shape for array in arrays], axis=0), LANES))
+    out = np.zeros((*np.max([array.shape for array in arrays], axis=0), len(arrays)))
     for lane, array in enumerate(arrays):
         out[..., lane][tuple(slice(0, size) for size in array.shape)] = array
     return out

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mktbayes._core import LANES, MOST_LANES
 from mktbayes._utils.types import Bools, Floats
 from mktbayes.error_correction._data.identification import (
     check_sales_vary,
@@ -35,11 +36,12 @@ from mktbayes.error_correction._sampler.own.labeller import OwnDynamicsLabeller
 from mktbayes.error_correction._sampler.own.sampler import OwnDynamicsSampler, make_own_sampler
 from mktbayes.error_correction._sampler.sampler import ErrorCorrectionSampler, make_sampler
 from mktbayes.panel import Scaling, find_scaling, standardise
+from mktbayes.sampling import Sampler, in_most_lanes, pays_to_widen
 
 
 def prepare_full(
-    spec: Specification, observations: Observations, priors: Priors
-) -> tuple[ErrorCorrectionSampler, ErrorCorrectionLabeller]:
+    spec: Specification, observations: Observations, priors: Priors, may_widen: bool
+) -> tuple[Sampler, ErrorCorrectionLabeller]:
     predictors, scales = _count_and_scale(spec, observations)
     cross_products = [find_cross_products(market, scales) for market in observations.markets]
     n_shared = predictors.instruments + predictors.controls * predictors.cross_controls
@@ -51,16 +53,24 @@ def prepare_full(
     warn_of_constants(spec, varies[0, 1:])
     warn_of_gaps(spec, observations)
     scalings, own, cross = _second_level(observations)
-    layout = full_layout.lay_out(cross_products, predictors, own, cross, priors.error_cov.scale)
+
+    def in_lanes(lanes: int) -> ErrorCorrectionSampler:
+        scale = priors.error_cov.scale
+        layout = full_layout.lay_out(cross_products, predictors, own, cross, scale, lanes)
+        return make_sampler(layout, observations.labels, spec.instruments, priors, spec.exact)
+
+    narrow, (brands, counts) = in_lanes(LANES), np.unique(observations.n_brands, return_counts=True)
+    # Small markets gain little, since their sweep is mostly the second level's.
+    widen = may_widen and narrow.layout.in_scans and pays_to_widen(counts, brands**4)
     return (
-        make_sampler(layout, observations.labels, spec.instruments, priors, spec.exact),
+        in_most_lanes(narrow, in_lanes(MOST_LANES)) if widen else narrow,
         ErrorCorrectionLabeller(spec, observations, predictors, scales, scalings, varies[:, 1:]),
     )
 
 
 def prepare_own(
-    spec: Specification, observations: Observations, priors: Priors
-) -> tuple[OwnDynamicsSampler, OwnDynamicsLabeller]:
+    spec: Specification, observations: Observations, priors: Priors, may_widen: bool
+) -> tuple[Sampler, OwnDynamicsLabeller]:
     (predictors, scales), markets = _count_and_scale(spec, observations), observations.markets
     matrices = list_matrices(predictors, any(long_absences(m.present).any() for m in markets))
     columns = [
@@ -80,9 +90,17 @@ def prepare_own(
         if m.long_run and m.group >= 0 and (m.predictor < 0 or not observations.deals[m.predictor])
     ]
     variances = typical_variances(weeks)
-    layout = own_layout.lay_out(columns, variances, matrices, lasting, predictors, own, cross)
+
+    def in_lanes(lanes: int) -> OwnDynamicsSampler:
+        layout = own_layout.lay_out(
+            columns, variances, matrices, lasting, predictors, own, cross, lanes
+        )
+        return make_own_sampler(layout, observations.labels, spec.instruments, priors)
+
+    narrow = in_lanes(LANES)
+    widen = may_widen and pays_to_widen(narrow.layout.n_items, narrow.layout.n_items)
     return (
-        make_own_sampler(layout, observations.labels, spec.instruments, priors),
+        in_most_lanes(narrow, in_lanes(MOST_LANES)) if widen else narrow,
         OwnDynamicsLabeller(
             spec, observations, predictors, scales, scalings, varies, matrices, slow
         ),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from mktbayes.error_correction._sampler.layout import Layout
 from mktbayes.results import triangle
 from mktbayes.sampling import (
     CovariancePrior,
+    InLanes,
     Kernel,
     Record,
     State,
@@ -26,6 +28,8 @@ CONDITIONAL_SWEEPS = 20  # a chain's first sweeps leave out the first week: see 
 
 @dataclass(frozen=True)
 class ErrorCorrectionSampler:
+    spare_lanes_matter: ClassVar[bool] = True
+
     layout: Layout
     markets: pd.Index
     n_instruments: int
@@ -69,17 +73,27 @@ class ErrorCorrectionSampler:
             brands, shape = len(bundle.error_scale), bundle.error_scale.shape
             diagonal = np.eye(brands)[..., None]
             variance = bundle.error_scale / self.priors.error_cov.scale
-            effects = rng.normal(0, TYPICAL_SD, (len(bundle.row_of), _core.LANES))
+            effects = rng.normal(0, TYPICAL_SD, (len(bundle.row_of), shape[-1]))
             state |= {
                 f"effects_{number}": effects,
                 f"adjustment_{number}": -diagonal * rng.uniform(0.3, 1, shape),
                 f"errors_{number}": diagonal * variance * 4 ** rng.uniform(0, 1, shape),
-                f"seasonal_{number}": np.zeros((brands, bundle.n_seasons, _core.LANES)),
+                f"seasonal_{number}": np.zeros((brands, bundle.n_seasons, shape[-1])),
             }
         return state
 
     def open(self, state: State, record: Record, threads: int) -> Kernel:
-        return _core.error_correction.Kernel(self, state, record, threads)
+        build = _core.build_for("error_correction", len(self.layout.bundles[0].market_at))
+        kernel: Kernel = build.Kernel(self, state, record, threads)
+        return kernel
+
+    @property
+    def state_in_lanes(self) -> dict[str, InLanes]:
+        return {
+            f"{name}_{number}": InLanes(name, np.array(bundle.market_at, ndmin=dims))
+            for number, bundle in enumerate(self.layout.bundles)
+            for name, dims in {"effects": 2, "adjustment": 3, "errors": 3, "seasonal": 3}.items()
+        }
 
     def name_unit(self, unit: int) -> str:
         return f"{self.markets.name}={self.markets[unit]}"

@@ -206,7 +206,7 @@ def _read_prices(
     elif isinstance(prices, Real):
         by_input = dict.fromkeys(names, prices)
     elif prices is not None:
-        raise TypeError(f"prices must be a number or a dict from inputs to prices, not a {type(prices).__name__}")
+        raise TypeError(f"prices must be a number or a dict by input, not {type(prices).__name__}")
     if len(names) == 1:
         by_input.setdefault(names[0], 1)
     if lacking := [name for name in names if name not in by_input]:

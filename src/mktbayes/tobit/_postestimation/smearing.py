@@ -19,7 +19,12 @@ from mktbayes._utils.types import Bools, Floats, Ints
 from mktbayes.panel import first_fitted_at
 from mktbayes.results import Fit
 from mktbayes.tobit._data.observations import read_responses
-from mktbayes.tobit._postestimation.batches import batches, chunks, groups_of_rows, has_outcome_terms
+from mktbayes.tobit._postestimation.batches import (
+    batches,
+    chunks,
+    groups_of_rows,
+    has_outcome_terms,
+)
 from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws, Smearing
 from mktbayes.tobit._postestimation.outcome_transform import OutcomeTransform
 from mktbayes.tobit._postestimation.rows import Rows, open_table, read_rows
@@ -140,7 +145,9 @@ def _find_residuals(visits: Fitted, draws: CoefficientDraws, cores: int) -> Resi
 
     def fill(chunk: slice) -> None:
         complete = visits.rows.table.kept
-        for at, _, utility, outcome in batches(visits.labeller, draws, visits.rows, complete, chunk):
+        for at, _, utility, outcome in batches(
+            visits.labeller, draws, visits.rows, complete, chunk
+        ):
             # Given a visit, the selection error is a truncated normal (Heckman, 1979).
             store = visits.rows.store[at]
             cov, sd = draws.error_cov[store], draws.error_sd[store]
@@ -181,7 +188,7 @@ def _shrink_variances(square: Floats, unit: Ints) -> tuple[Floats, float]:
 
 
 def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores: int) -> Smearing:
-    rows, stores, only_visits = fitted.rows, len(misfit.weight), fitted.visit.all()
+    rows, stores, only_visits = fitted.rows, len(misfit.weight), bool(fitted.visit.all())
     own = np.exp(misfit.own[rows.households.fit_index[rows.unit], rows.store])
 
     def total(chunk: slice) -> Floats:

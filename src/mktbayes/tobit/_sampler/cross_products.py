@@ -106,20 +106,22 @@ def tabulate(
     entries: Entries, designs: Designs, sign: Floats, first_step: Ints, first_outcome_row: Ints
 ) -> Tabulated:
     """Computes every unit's entries. An outcome equation must share the selection design."""
-    stores, _, terms, _ = designs.selection.shape
+    stores, _, terms, lanes = designs.selection.shape
     width = 1 + terms + designs.outcome.shape[1]
     # Each equation's row holds the constant, the selection terms, then the unshared outcome terms.
     column = designs.column_of[entries.coef] - entries.equation // stores * (stores + terms)
     position = entries.equation * width + np.maximum(column - stores + 1, 0)
-    products = zero_lanes((len(first_step) - 1, len(entries.entry_element)))
+    products = zero_lanes((len(first_step) - 1, len(entries.entry_element)), lanes)
     step_of_row = np.repeat(np.arange(len(sign)), np.diff(first_outcome_row))
     factor, n_cells = designs.factor[entries.coef], len(position)
     pair_factor = np.outer(factor, factor).ravel()[entries.cell_pairs]
     first_pair = np.append(entries.first_cell_pair, len(entries.cell_pairs))
-    adding = csr_array((pair_factor, entries.cell_pairs, first_pair), (len(first_pair) - 1, n_cells**2))
+    adding = csr_array(
+        (pair_factor, entries.cell_pairs, first_pair), (len(first_pair) - 1, n_cells**2)
+    )
     for bundle, (start, end) in enumerate(pairwise(first_step)):
         # lane x equation x column x step
-        rows = np.zeros((LANES, entries.equation.max() + 1, width, end - start))
+        rows = np.zeros((lanes, entries.equation.max() + 1, width, end - start))
         rows[:, :stores, 0] = np.abs(sign[start:end]).T
         rows[:, :stores, 1 : 1 + terms] = designs.selection[:, start:end].transpose(3, 0, 2, 1)
         outcome_row, lane = np.nonzero(
@@ -131,6 +133,6 @@ def tabulate(
             rows[lane, stores + store, 0, step] = 1
             rows[:, stores:, 1:] = rows[:, :stores, 1:] * rows[:, stores:, :1]
             rows[lane, stores + store, 1 + terms :, step] = designs.outcome[outcome_row, :, lane]
-        for one, cells in enumerate(rows.reshape(LANES, -1, end - start).take(position, axis=1)):
+        for one, cells in enumerate(rows.reshape(lanes, -1, end - start).take(position, axis=1)):
             products[bundle, :, one] = adding @ (cells @ cells.T).ravel()
     return Tabulated(entries.first_entry, entries.entry_element, products)

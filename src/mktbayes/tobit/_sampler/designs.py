@@ -14,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mktbayes._core import LANES, zero_lanes
+from mktbayes._core import zero_lanes
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.panel import Design
 from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._sampler.coefficients import Coefficients
 
 ROWS_AT_ONCE = 512
-WHOLE_LANES = np.dtype((np.void, 8 * LANES))  # so that a vector is copied as one item
 
 
 class Designs(NamedTuple):
@@ -47,22 +46,22 @@ def stack_designs(
     `row_at` (store x step x lane) indexes the selection design's rows, and `visit_at` (outcome
     row x lane) the outcome design's. Both have -1 where a lane has no row.
     """
-    stores, terms = len(data.stores), len(data.selection.names)
+    stores, terms, lanes = len(data.stores), len(data.selection.names), row_at.shape[-1]
     spread = coefficients.sampler_scaling(coefficients.terms).spread[
         np.argsort(coefficients.column)
     ]
     selection_spread, outcome_spread = spread[stores : stores + terms], spread[2 * stores + terms :]
-    selection = zero_lanes((*row_at.shape[:2], terms))
+    selection = zero_lanes((*row_at.shape[:2], terms), lanes)
     _fill(selection, data.selection, np.arange(terms), row_at, selection_spread)
 
     column, factor = np.arange(len(spread)), np.ones(len(spread))
     store_at = np.append(data.store[data.visit], stores)[visit_at]
     if data.outcome is None:
-        outcome, shares_design = zero_lanes((0, 0)), False
+        outcome, shares_design = zero_lanes((0, 0), lanes), False
     elif shares_design:
         match = _match_terms(data.outcome, data.selection, np.flatnonzero(data.visit))
         unshared, shared = np.flatnonzero(match < 0), np.flatnonzero(match >= 0)
-        outcome = zero_lanes((len(visit_at), len(unshared)))
+        outcome = zero_lanes((len(visit_at), len(unshared)), lanes)
         _fill(outcome, data.outcome, unshared, visit_at, outcome_spread)
         match[unshared] = terms + np.arange(len(unshared))
         first = 2 * stores + terms
@@ -70,7 +69,7 @@ def stack_designs(
         # A shared column was divided by its spread over all rows, not by that over the visits.
         factor[first + shared] = selection_spread[match[shared]] / outcome_spread[shared]
     else:
-        outcome = zero_lanes((len(visit_at), stores + len(outcome_spread)))
+        outcome = zero_lanes((len(visit_at), stores + len(outcome_spread)), lanes)
         outcome[:, :stores] = store_at[:, None] == np.arange(stores)[:, None]
         unshared = np.arange(len(outcome_spread))
         _fill(outcome[:, stores:], data.outcome, unshared, visit_at, outcome_spread)
@@ -99,6 +98,7 @@ def _match_terms(outcome: Design, selection: Design, visits: Ints) -> Ints:
 
 def _fill(out: Floats, design: Design, terms: Ints, row_at: Ints, spread: Floats) -> None:
     """Writes the scaled terms to `out`, a few rows at a time so that they stay in cache."""
+    whole_lanes = np.dtype((np.void, 8 * out.shape[-1]))  # so that a vector is copied as one item
     for start in range(0, row_at.shape[-2], ROWS_AT_ONCE):
         at = np.ascontiguousarray(row_at[..., start : start + ROWS_AT_ONCE, :])
         block = np.empty((len(terms), *at.shape))
@@ -106,4 +106,4 @@ def _fill(out: Floats, design: Design, terms: Ints, row_at: Ints, spread: Floats
             np.divide(design.values[:, term][at], spread[term], out=scaled)
         block.reshape(len(terms), at.size)[:, np.flatnonzero(at < 0)] = 0
         target = out[..., start : start + ROWS_AT_ONCE, :, :]
-        target.view(WHOLE_LANES)[:] = np.moveaxis(block.view(WHOLE_LANES), 0, -2)
+        target.view(whole_lanes)[:] = np.moveaxis(block.view(whole_lanes), 0, -2)

@@ -1,6 +1,6 @@
 """The occasions in a second order: grouped by missingness pattern, the equations that they observe.
 
-Occasions of one pattern share an error covariance matrix. Four of them make a *group*, one to a
+Occasions of one pattern share an error covariance matrix. A *group* has one of them in each
 lane. A pattern's groups are cut into *segments*, which are the pieces of work in a parallel pass.
 Each segment has its own order of the stores for the Hamiltonian move, so a large pattern is first
 divided into *strata* of occasions that call for the same order.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mktbayes._core import LANES, zero_lanes
+from mktbayes._core import zero_lanes
 from mktbayes._utils.types import Floats, Ints
 from mktbayes.sampling import rank_within, starts
 
@@ -39,19 +39,19 @@ def group_by_pattern(
     pattern: Ints, sign: Floats, equation_at: Ints, first_step: Ints, blocks: int, stratify: bool
 ) -> Grouping:
     """Gives each occasion a group and a lane. `pattern` is step x lane, 0 in an empty lane."""
-    step, lane = np.nonzero(pattern)
+    (step, lane), lanes = np.nonzero(pattern), pattern.shape[1]
     occasion_pattern = pattern[step, lane]
     count = np.bincount(occasion_pattern, minlength=len(equation_at)).astype(np.int64)
-    first_group = starts(-(-count // LANES))
+    first_group = starts(-(-count // lanes))
     probability = _sign_probabilities(sign, first_step)[step, :, lane]
     stratum = _stratify(occasion_pattern, probability) if stratify else occasion_pattern
-    place = first_group[occasion_pattern] * LANES + rank_within(occasion_pattern, stratum)
-    group, grouped_lane = np.divmod(place, LANES)
+    place = first_group[occasion_pattern] * lanes + rank_within(occasion_pattern, stratum)
+    group, grouped_lane = np.divmod(place, lanes)
     width = 1 + equation_at.shape[1] + sign.shape[1]
     # Empty lanes point to a spare group of zeros, after the last.
-    grouped_at = np.full(pattern.shape, first_group[-1] * width * LANES, np.int64)
-    grouped_at[step, lane] = group * width * LANES + grouped_lane
-    grouped_sign = zero_lanes((first_group[-1], sign.shape[1]))
+    grouped_at = np.full(pattern.shape, first_group[-1] * width * lanes, np.int64)
+    grouped_at[step, lane] = group * width * lanes + grouped_lane
+    grouped_sign = zero_lanes((first_group[-1], sign.shape[1]), lanes)
     grouped_sign[group, :, grouped_lane] = sign[step, :, lane]
 
     # Each stratum's groups are divided about equally among its segments.

@@ -5,6 +5,7 @@ from scipy.linalg import solve_triangular
 
 from mktbayes._utils.types import Floats
 from mktbayes.sampling import draw_covariances, draw_deviations, pack_lower
+from mktbayes.tobit._sampler.layout import Layout
 from mktbayes.tobit._sampler.sampler import TobitSampler
 
 
@@ -34,6 +35,7 @@ def _draw_units(
     coef, layout, count = sampler.coefficients, sampler.layout, len(population)
     if not coef.n_random:
         return np.empty((count, 0))
+    assert isinstance(layout, Layout)
     present = layout.unit_at >= 0
     traits = layout.moderators.swapaxes(1, 2)[present][np.argsort(layout.unit_at[present])]
     by_trait = np.hstack([population[:, : coef.n_random], population[:, len(coef.names) :]])

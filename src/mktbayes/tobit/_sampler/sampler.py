@@ -1,6 +1,7 @@
 """The Tobit's `Sampler`: its priors as arrays, its starting values, and its compiled kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,28 +13,37 @@ from mktbayes._utils.types import Floats, Ints
 from mktbayes.priors import LKJ, HalfT, InverseWishart
 from mktbayes.results import triangle
 from mktbayes.sampling import (
+    MAX_PADDING,
     CovariancePrior,
+    InLanes,
     Kernel,
     Record,
+    Sampler,
     State,
+    WideSampler,
     covariance_prior,
+    pays_to_widen,
     place_terms,
     start_covariance,
 )
 from mktbayes.tobit._data.observations import Observations
 from mktbayes.tobit._priors import Priors
 from mktbayes.tobit._sampler.coefficients import Coefficients
-from mktbayes.tobit._sampler.layout import Layout, lay_out
+from mktbayes.tobit._sampler.layout import Arrangement, Layout, arrange, lay_out, list_occasions
 from mktbayes.tobit._sampler.move import NO_MOVE, Move, plan_move
 from mktbayes.tobit._sampler.sweep_plan import SweepPlan, plan_sweep
 from mktbayes.tobit._sampler.term_means import TermMeans, find_term_means
+
+MIN_WIDE_OCCASIONS = 1000  # with fewer, little of a sweep is in lanes
 
 
 @dataclass(frozen=True)
 class TobitSampler:
     """All that a chain needs. The algorithm is `sweep` in _core/models/tobit/sweep.pyx."""
 
-    layout: Layout
+    spare_lanes_matter: ClassVar[bool] = False
+
+    layout: Arrangement  # a whole `Layout`, unless this only gives a `WideSampler` its state
     coefficients: Coefficients
     units: pd.Index
     visit_rate: Floats  # by store, kept away from 0 and 1
@@ -62,7 +72,7 @@ class TobitSampler:
 
     def start(self, rng: np.random.Generator) -> State:
         """Random starting values, dispersed around each store's visit rate and the mean outcome."""
-        coef = self.coefficients
+        coef, (steps, lanes) = self.coefficients, self.layout.occasion_at.shape
         intercepts, random_intercepts = coef.n_intercepts, len(self.intercept_prior.rate)
         # In the sampler's units, the coefficient with which one sd of the term moves the response
         # by one sd.
@@ -79,12 +89,12 @@ class TobitSampler:
         # start smaller.
         scale *= coef.terms.spread / np.hypot(*coef.terms)
         return {
-            "utility": np.zeros_like(self.layout.sign),
+            "utility": np.zeros((steps, len(self.visit_rate), lanes)),
             "population": population,
             "tuning": np.zeros(2),
             "mass": np.zeros((self.move.size, self.move.size)),
             "mean_gradient": np.zeros(self.move.size),
-            "deviation": np.zeros((len(self.layout.unit_at), coef.n_random, _core.LANES)),
+            "deviation": np.zeros((len(self.layout.unit_at), coef.n_random, lanes)),
             **start_covariance(rng, "errors", self.error_prior, scale[:intercepts]),
             **start_covariance(
                 rng, "intercepts", self.intercept_prior, 0.5 * scale[:random_intercepts]
@@ -95,16 +105,31 @@ class TobitSampler:
         }
 
     def open(self, state: State, record: Record, threads: int) -> Kernel:
-        return _core.tobit.Kernel(self, state, record, threads)
+        build = _core.build_for("tobit", self.layout.unit_at.shape[1])
+        kernel: Kernel = build.Kernel(self, state, record, threads)
+        return kernel
+
+    @property
+    def state_in_lanes(self) -> dict[str, InLanes]:
+        owners = {"utility": self.layout.occasion_at, "deviation": self.layout.unit_at}
+        return {name: InLanes(name, owner[:, None]) for name, owner in owners.items()}
 
     def name_unit(self, unit: int) -> str:
         return f"{self.units.name}={self.units[unit]}"
 
 
 def make_sampler(
-    data: Observations, coefficients: Coefficients, priors: Priors, rescale: bool
+    data: Observations,
+    coefficients: Coefficients,
+    priors: Priors,
+    rescale: bool,
+    layout: Layout | None = None,
 ) -> TobitSampler:
-    """Lays out the data, and turns the priors into arrays. `rescale` is the identification."""
+    """Turns the priors into arrays. `rescale` is the identification. The default is four lanes."""
+    if layout is None:
+        occasions = list_occasions(data)
+        places = arrange(data, coefficients, occasions, _core.LANES)
+        layout = lay_out(data, coefficients, occasions, places)
     stores, random = len(data.stores), coefficients.n_random
     intercepts = min(coefficients.n_intercepts, random)
     error_cov = priors.error_cov or (LKJ(barrier=0.05) if data.outcome else HalfT())
@@ -119,7 +144,7 @@ def make_sampler(
     if not n_fixed:
         _refuse_selection_terms(priors)
     prior_mean, prior_precision = _population_prior(coefficients, priors)
-    layout, term_means = lay_out(data, coefficients), find_term_means(data, coefficients)
+    term_means = find_term_means(data, coefficients)
     plan = plan_sweep(layout, n_fixed, random, len(term_means.ridges))
     move = plan_move(coefficients, stores, len(data.units), n_fixed)
     return TobitSampler(
@@ -137,6 +162,31 @@ def make_sampler(
         scale_of=scale_of[:random].astype(np.int32),
         plan=plan,
     )
+
+
+def make_quickest_sampler(
+    data: Observations, coefficients: Coefficients, priors: Priors, rescale: bool, on_workers: bool
+) -> Sampler:
+    """In eight lanes if that pays. The data are then laid out in four too, but only for workers."""
+    occasions = list_occasions(data)
+    places = arrange(data, coefficients, occasions, _core.LANES)
+    wide = None
+    # The second order of the occasions, by pattern, must fill the lanes too.
+    if len(occasions.pattern) >= MIN_WIDE_OCCASIONS and pays_to_widen(
+        np.bincount(occasions.pattern)
+    ):
+        wide = arrange(data, coefficients, occasions, _core.MOST_LANES)
+    if (
+        not wide
+        or wide.occasion_at.size > MAX_PADDING * places.occasion_at.size
+        or len(wide.first_bundle) > len(places.first_bundle)
+    ):
+        layout = lay_out(data, coefficients, occasions, places)
+        return make_sampler(data, coefficients, priors, rescale, layout)
+    layout = lay_out(data, coefficients, occasions, wide)
+    sampler = make_sampler(data, coefficients, priors, rescale, layout)
+    places = lay_out(data, coefficients, occasions, places) if on_workers else places
+    return WideSampler(replace(sampler, layout=places), sampler)
 
 
 def _refuse_selection_terms(priors: Priors) -> None:

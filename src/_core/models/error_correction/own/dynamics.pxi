@@ -62,7 +62,8 @@ cdef bint draw_factors(
             at = (bundle * MAX_FACTORS + i) * width
             work[at + MAX_FACTORS] = market.loadings[bundle * r + i] / market.variance[bundle]
             add_scaled_lanes(work + at, work[at + MAX_FACTORS], market.loadings + bundle * r, r)
-    for first in range(0, market.weeks.count if r else 0, 4):
+    for first in range((market.weeks.count + LANES - 1) // LANES if r else 0):
+        first *= LANES
         for lane in range(LANES):
             week = min(first + lane, market.weeks.count - 1)
             clear_lanes(sums, MAX_FACTORS * (MAX_FACTORS + 1))

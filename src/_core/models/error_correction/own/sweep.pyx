@@ -14,7 +14,7 @@ An item's effects on all items, itself included, have the cross pairs' normal de
 effects have a second, larger deviation on top. All victims of a market then share one design and
 one prior, which lets matrix products draw them together (cross_effects.pxi).
 
-A lane is an item, and a bundle is four items of one market. A pass goes over markets.
+A lane is an item, and a bundle has items of one market. A pass goes over markets.
 """
 
 from libc.math cimport INFINITY, exp, log

@@ -67,6 +67,7 @@ def lay_out(
     predictors: PredictorCounts,
     own_terms: Floats,
     cross_terms: Floats,
+    lanes: int = LANES,
 ) -> Layout:
     """`columns` has each market's weeks and exog terms. The terms are pair x term, by market.
 
@@ -76,17 +77,19 @@ def lay_out(
     own_of = np.split(own_terms, np.cumsum(n_items)[:-1])
     cross_of = np.split(cross_terms, np.cumsum(n_items * (n_items - 1))[:-1])
     markets = [
-        _lay_out_market(*pair, variance, matrices, slow, terms)
+        _lay_out_market(*pair, variance, matrices, slow, terms, lanes)
         for pair, variance, terms in zip(columns, variances, cross_of, strict=True)
     ]
-    costs = [10 + m.weeks.rivals.size * len(m.active) // OPERATIONS_PER_STEP for m in markets]
+    costs = [
+        10 + m.weeks.rivals.size * -(-m.n_items // LANES) // OPERATIONS_PER_STEP for m in markets
+    ]
     n_coef = 2 * predictors.instruments * max(own_terms.shape[1], cross_terms.shape[1])
     n_batches = -(-sum(len(m.active) for m in markets) // BUNDLES_IN_A_BATCH)
     return Layout(
         markets=markets,
         matrices=matrices,
         predictors=predictors,
-        own_terms=np.concatenate([_by_bundle(terms) for terms in own_of]),
+        own_terms=np.concatenate([_by_bundle(terms, lanes) for terms in own_of]),
         n_cross_terms=cross_terms.shape[1],
         first_market=find_blocks(starts(costs), n_coef),
         # One block is enough, since these passes are a small part of a sweep.
@@ -101,6 +104,7 @@ def _lay_out_market(
     matrices: list[Matrix],
     slow: list[int],
     pairs: Floats,
+    lanes: int,
 ) -> Market:
     n, observed = len(variance), weeks.own[..., :1]
     gram = weeks.rivals.T @ weeks.rivals
@@ -122,24 +126,24 @@ def _lay_out_market(
         seasons=np.pad(exog_terms.seasons, [(0, 0), (0, along.shape[1])])
     )
     own = np.concatenate([observed * weeks.seasons, weeks.own[..., 3:]], axis=2)
-    n_transitions = _by_bundle(observed.sum(axis=(1, 2)))
+    n_transitions = _by_bundle(observed.sum(axis=(1, 2)), lanes)
     return Market(
         n_items=n,
         n_factors=min(n // 2, MAX_FACTORS),
-        weeks=_for_kernel(weeks),
-        exog_terms=_for_kernel(exog_terms),
+        weeks=_for_kernel(weeks, lanes),
+        exog_terms=_for_kernel(exog_terms, lanes),
         n_transitions=n_transitions,
         active=(n_transitions > 0).astype(float),
-        typical_variance=_by_bundle(variance, fill=1.0),
-        own_gram=_by_bundle(own.swapaxes(1, 2) @ own),
+        typical_variance=_by_bundle(variance, lanes, fill=1.0),
+        own_gram=_by_bundle(own.swapaxes(1, 2) @ own, lanes),
         gram=gram,
         eigenvectors=np.ascontiguousarray(eigenvectors),
         eigenvalues=eigenvalues,
         slow_matrix=slow_matrix,
         slow_vectors=np.ascontiguousarray(slow_vectors),
-        terms=_padded(terms),
-        rotated_terms=_padded(eigenvectors[pooled, None].swapaxes(2, 3) @ terms),
-        term_gram=_by_bundle(design.swapaxes(1, 2) @ design),
+        terms=_padded(terms, lanes),
+        rotated_terms=_padded(eigenvectors[pooled, None].swapaxes(2, 3) @ terms, lanes),
+        term_gram=_by_bundle(design.swapaxes(1, 2) @ design, lanes),
     )
 
 
@@ -154,19 +158,21 @@ def _diagonalise(grams: Floats) -> tuple[Floats, Floats]:
     return values.clip(0), vectors * np.where(ramp @ vectors < 0, -1, 1)[:, None]
 
 
-def _for_kernel(columns: Columns) -> Columns:
+def _for_kernel(columns: Columns, lanes: int) -> Columns:
     rivals, seasons, own = columns
-    return Columns(np.ascontiguousarray(rivals), np.ascontiguousarray(seasons), _by_bundle(own))
+    return Columns(
+        np.ascontiguousarray(rivals), np.ascontiguousarray(seasons), _by_bundle(own, lanes)
+    )
 
 
-def _padded(values: Floats, fill: float = 0.0) -> Floats:
+def _padded(values: Floats, lanes: int, fill: float = 0.0) -> Floats:
     """With the last axis, of items, made up to whole bundles."""
-    spare = np.full((*values.shape[:-1], -values.shape[-1] % LANES), fill)
+    spare = np.full((*values.shape[:-1], -values.shape[-1] % lanes), fill)
     return cache_aligned_copy(np.concatenate([values, spare], axis=-1))
 
 
-def _by_bundle(values: Floats, fill: float = 0.0) -> Floats:
+def _by_bundle(values: Floats, lanes: int, fill: float = 0.0) -> Floats:
     """From item x ... to bundle x ... x lane."""
-    padded = _padded(np.moveaxis(values, 0, -1), fill)
-    bundles = padded.reshape(*padded.shape[:-1], padded.shape[-1] // LANES, LANES)
+    padded = _padded(np.moveaxis(values, 0, -1), lanes, fill)
+    bundles = padded.reshape(*padded.shape[:-1], padded.shape[-1] // lanes, lanes)
     return cache_aligned_copy(np.moveaxis(bundles, -2, 0))

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,16 +18,21 @@ from mktbayes.error_correction._sampler.sampler import TYPICAL_SD
 from mktbayes.results import triangle
 from mktbayes.sampling import (
     CovariancePrior,
+    InLanes,
     Kernel,
     Record,
     State,
+    bundle_units,
     covariance_prior,
     start_covariance,
+    starts,
 )
 
 
 @dataclass(frozen=True)
 class OwnDynamicsSampler:
+    spare_lanes_matter: ClassVar[bool] = False
+
     layout: Layout
     markets: pd.Index
     priors: Priors
@@ -80,7 +87,7 @@ class OwnDynamicsSampler:
 
     def start(self, rng: np.random.Generator) -> State:
         """Dispersed starting values, with errors on the large side."""
-        layout, lanes = self.layout, _core.LANES
+        layout, lanes = self.layout, self.layout.own_terms.shape[-1]
         n_elasticities, cross_sd = 2 * layout.predictors.instruments, layout.n_rivals**-0.5 / 2
         state: State = {
             "population": np.zeros(self.n_own_coef),
@@ -104,7 +111,21 @@ class OwnDynamicsSampler:
         return state
 
     def open(self, state: State, record: Record, threads: int) -> Kernel:
-        return _core.error_correction_own.Kernel(self, state, record, threads)
+        build = _core.build_for("error_correction_own", self.layout.own_terms.shape[-1])
+        kernel: Kernel = build.Kernel(self, state, record, threads)
+        return kernel
+
+    @property
+    def state_in_lanes(self) -> dict[str, InLanes]:
+        arrays: dict[str, InLanes] = {}
+        lanes, items = self.layout.own_terms.shape[-1], []
+        for number, (first, end) in enumerate(pairwise(starts(self.layout.n_items))):
+            item_at = bundle_units(np.arange(end - first), lanes)
+            items.append(bundle_units(np.arange(first, end), lanes))
+            owners = {"cross": item_at[None], "adjustment": item_at, "variance": item_at}
+            owners |= {"nuisance": item_at[:, None], "loadings": item_at[:, None]}
+            arrays |= {f"{k}_{number}": InLanes(f"{k}_{number}", at) for k, at in owners.items()}
+        return arrays | {"deviation": InLanes("deviation", np.concatenate(items)[:, None])}
 
     def name_unit(self, unit: int) -> str:
         return f"{self.markets.name}={self.markets[unit]}"
