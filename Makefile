@@ -40,8 +40,8 @@ examples: $(VENV)/extra-examples
 	$(BIN)/python examples/favara_imbs.py
 	$(BIN)/python examples/equipment.py
 
-bench: $(VENV)/extra-bench
-	$(BIN)/python bench/run.py $(ARGS)
+bench: $(VENV)/$(if $(filter quick,$(ARGS)),built,extra-bench)
+	$(BIN)/python bench/run.py --data $(DATA) $(ARGS)
 
 studies: $(VENV)/extra-plot
 	$(BIN)/python bench/tobit_panels.py $(DATA)

@@ -11,7 +11,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results"
 SEEDS = (1, 2, 3)
-COLUMNS = ("Workload", "mktbayes", "Beside", "Result", "Floor", "Aim")
+COLUMNS = ("Workload", "mktbayes", "Beside", "Result")
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -19,21 +19,20 @@ ONE_THREAD = {
 }
 
 
-def call(*command, pinned=True):
+def call(*command, pinned=True, env=None):
     """Runs a script, on one core if `pinned`, and reads the JSON on its last line."""
     pin = None
     if pinned and hasattr(os, "sched_setaffinity"):
         pin = partial(os.sched_setaffinity, 0, {max(os.sched_getaffinity(0))})
-    done = subprocess.run(
-        list(map(str, command)), env=os.environ | ONE_THREAD, preexec_fn=pin, capture_output=True
-    )
+    env = os.environ | ONE_THREAD | (env or {})
+    done = subprocess.run(list(map(str, command)), env=env, preexec_fn=pin, capture_output=True)
     if done.returncode:
         sys.exit(f"{command} failed:\n{done.stderr.decode()}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def measure(*arguments, script="measure.py", pinned=True):
-    return call(sys.executable, HERE / script, *arguments, pinned=pinned)
+def measure(*arguments, script="measure.py", **options):
+    return call(sys.executable, HERE / script, *arguments, **options)
 
 
 def in_turns(*calls, turns, seconds=float):
@@ -42,22 +41,12 @@ def in_turns(*calls, turns, seconds=float):
     return [min(own, key=seconds) for own in zip(*rounds, strict=True)]
 
 
-def line(what, ours, beside="", result="", floor="", aim=""):
-    cells = what, ours, beside, result, floor, aim
-    return dict(zip(COLUMNS, cells, strict=True))
+def line(what, ours, beside="", result=""):
+    return dict(zip(COLUMNS, (what, ours, beside, result), strict=True))
 
 
-def goal(target, met):
-    """A floor or an aim, marked if it is missed."""
-    return target if met else f"{target}, **missed**"
-
-
-def speed_up(ratio, floor=None, aim=None):
-    """The last three cells of a line."""
-    shown = f"{ratio:.{0 if ratio >= 10 else 1 if ratio >= 2.5 else 2}f}x"
-    return shown, *(
-        goal(f"{target}x", ratio >= target) if target else "" for target in (floor, aim)
-    )
+def speed_up(ratio):
+    return f"{ratio:.{0 if ratio >= 10 else 1 if ratio >= 2.5 else 2}f}x"
 
 
 def duration(seconds):

@@ -9,7 +9,6 @@ import sys
 import tempfile
 import time
 import timeit
-import tracemalloc
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -23,8 +22,6 @@ from harness import in_turns
 from scipy.special import ndtr, ndtri
 
 import mktbayes as mb
-from mktbayes.sampling._checkpoint.journal import Journal
-from mktbayes.sampling._run import _ChainPool
 
 KEYS = {"unit": "household", "alternative": "store", "time": "week"}
 FORMULAS = ("log(spend) ~ price", "I(spend > 0) ~ price + feature")
@@ -67,26 +64,6 @@ def tobit(seed):
     return one_chain(mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit()[0], seed)
 
 
-def tobit_prediction():
-    """CPU seconds for the large panel, with 1,000 draws, and the memory that each call adds."""
-    data, formulas = workloads.wide_tobit()
-    fit = mb.MultivariateTobit(*formulas, **KEYS).fit(data, draws=10, tune=10, **ONE_CHAIN)
-    # The cost does not depend on the draws' values, so ten are repeated.
-    fit.posterior, fit.units = (
-        part.isel(draw=np.arange(1000) % 10).assign_coords(draw=np.arange(1000))
-        for part in (fit.posterior, fit.units)
-    )
-    halves = data.query("week <= 100"), data.query("week > 100")
-    found = {"held_gigabytes": (fit.units.nbytes + data.memory_usage().sum()) / 1e9}
-    for name, call in [("predict", fit.predict), ("decompose", partial(fit.decompose, *halves))]:
-        began = time.process_time()
-        tracemalloc.start()
-        call(cores=1)
-        found[name] = time.process_time() - began, tracemalloc.get_traced_memory()[1] / 1e9
-        tracemalloc.stop()
-    return found
-
-
 def million_sweeps():
     """Resident megabytes, early and late in a checkpointed run that keeps every sweep."""
     model, data = mb.MultivariateTobit(*FORMULAS, **KEYS), workloads.tobit(households=8)[0]
@@ -108,6 +85,10 @@ def checkpoint_cost(households, draws):
 
     Two runs differ by more than that on a shared machine, so the calls themselves are timed.
     """
+    # Private, so not at the top: versions.py runs this file against other commits.
+    from mktbayes.sampling._checkpoint.journal import Journal
+    from mktbayes.sampling._run import _ChainPool
+
     data, formulas = workloads.wide_tobit(int(households))
     spent = []
 
@@ -242,14 +223,6 @@ def sweep_seconds(model, data, **options):
     seen = [report for report in seen if min(report.sweeps.values()) >= report.tune]
     first, last = seen[len(seen) // 10], seen[-1]
     return (last.seconds - first.seconds) / (last.done - first.done) * len(last.sweeps)
-
-
-def wide_panel():
-    """300 draws fill the store of household draws, after which memory no longer grows with it."""
-    data, formulas = workloads.wide_tobit()
-    model = mb.MultivariateTobit(*formulas, **KEYS)
-    seconds = sweep_seconds(model, data, draws=300, tune=300, chains=1, cores=1)
-    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
 
 if __name__ == "__main__":

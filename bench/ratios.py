@@ -14,8 +14,7 @@ from harness import HERE, RESULTS, SEEDS, call, duration, has_r, in_turns, line,
 def truncated_normal():
     ns = measure("truncated_normal")
     ours, peer = f"{ns['ours']:.1f} ns", f"`scipy.special` inversion, {ns['peer']:.1f} ns"
-    cells = speed_up(ns["peer"] / ns["ours"], 3.5, 8)
-    return [line("One-sided truncated normals", ours, peer, *cells)], ns
+    return [line("One-sided truncated normals", ours, peer, speed_up(ns["peer"] / ns["ours"]))], ns
 
 
 def ess_rates(runs, labels, pick):
@@ -26,7 +25,7 @@ def ess_rates(runs, labels, pick):
     return np.array(sizes) / [run["cpu_seconds"] for run in runs]
 
 
-def against_peer(what, runs, labels, pick, name, peer, *targets):
+def against_peer(what, runs, labels, pick, name, peer):
     seconds, sweeps = np.array([run["cpu_seconds"] for run in runs]), runs[0]["sweeps"]
     rates = ess_rates(runs, labels, pick)
     sizes = rates * seconds
@@ -37,8 +36,11 @@ def against_peer(what, runs, labels, pick, name, peer, *targets):
     if peer is None:
         return [line(what, ours, f"{name} skipped: not installed")]
     rate = peer["ess_per_second" if pick is min else "median_ess_per_second"]
-    cells = speed_up(np.median(rates) / rate, *targets)
-    return [line(what, ours, f"{name}, {rate:.3g} ESS/s", *cells)]
+    result = speed_up(ratio := np.median(rates) / rate)
+    if "warmup_seconds" in peer:
+        share = 1 - peer["warmup_seconds"] / peer["cpu_seconds"]
+        result += f"; {speed_up(ratio * share)} without its warm-up"
+    return [line(what, ours, f"{name}, {rate:.3g} ESS/s", result)]
 
 
 def agreement(runs, labels, peer, whose="the peer's"):
@@ -69,14 +71,25 @@ def tobit_labels():
     return labels
 
 
+def peer_if(package, script, *arguments):
+    if importlib.util.find_spec(package):
+        return call(sys.executable, HERE / "peers" / script, *arguments)
+    return None
+
+
 def tobit():
-    runs, peer = [measure("tobit", seed) for seed in SEEDS], None
-    if importlib.util.find_spec("numpyro"):
-        workloads.tobit()[0].to_csv(RESULTS / "tobit.csv", index=False)
-        peer = call(sys.executable, HERE / "peers/tobit_numpyro.py", RESULTS / "tobit.csv")
-    what = "Tobit, 100 x 3 x 40 (slowest parameter)"
-    lines = against_peer(what, runs, tobit_labels(), min, "NumPyro", peer, 15, 60)
-    return lines + agreement(runs, tobit_labels(), peer), {"ours": runs, "peer": peer}
+    runs, path = [measure("tobit", seed) for seed in SEEDS], RESULTS / "tobit.csv"
+    workloads.tobit()[0].to_csv(path, index=False)
+    peers = {
+        "NumPyro": peer_if("numpyro", "tobit_numpyro.py", path),
+        "nutpie": peer_if("nutpie", "tobit_nutpie.py", path),
+    }
+    what, lines = "Tobit, 100 x 3 x 40 (slowest parameter)", []
+    for name, peer in peers.items():
+        lines += against_peer(what, runs, tobit_labels(), min, name, peer)
+        lines += agreement(runs, tobit_labels(), peer, f"{name}'s")
+        what = "The same"
+    return lines, {"ours": runs, **peers}
 
 
 def scotch():
@@ -91,7 +104,7 @@ def scotch():
         pair: "error_corr[selection:{}, selection:{}]".format(*sorted(pair.split(":")))
         for pair in peer["posterior"]
     }
-    lines = against_peer(what, runs, labels, np.median, "bayesm", peer, 25, 80)
+    lines = against_peer(what, runs, labels, np.median, "bayesm", peer)
     return lines + agreement(runs, labels, peer), {"ours": runs, "peer": peer}
 
 
@@ -109,23 +122,23 @@ CHANGEPOINT_LABELS = {
 
 
 def changepoint():
-    path, peers = RESULTS / "changepoint.csv", {"NumPyro": None, "JAGS": None}
+    path, peers = RESULTS / "changepoint.csv", {}
     workloads.changepoint()[0].to_csv(path, index=False)
     runs = [measure("changepoint", seed) for seed in SEEDS]
     alike = [measure("changepoint", seed, "peers") for seed in SEEDS]
-    if importlib.util.find_spec("numpyro"):
-        peers["NumPyro"] = call(sys.executable, HERE / "peers/changepoint_numpyro.py", path)
+    peers["NumPyro"] = peer_if("numpyro", "changepoint_numpyro.py", path)
+    peers["nutpie"], peers["JAGS"] = peer_if("nutpie", "changepoint_nutpie.py", path), None
     if has_r("jsonlite", "rjags"):
         peers["JAGS"] = call("Rscript", HERE / "peers/changepoint_jags.R", path)
     what, lines = "Changepoints, the paper's model, 30 firms x 12 years (slowest parameter)", []
-    for (name, peer), targets in zip(peers.items(), [(10, 30), ()], strict=True):
-        lines += against_peer(what, runs, CHANGEPOINT_LABELS, min, name, peer, *targets)
+    for name, peer in peers.items():
+        lines += against_peer(what, runs, CHANGEPOINT_LABELS, min, name, peer)
         lines += agreement(alike, CHANGEPOINT_LABELS, peer, f"{name}'s, with its priors")
         what = "The same"
     default = [measure("changepoint", seed, "default") for seed in SEEDS]
     paper = {"ess_per_second": np.median(ess_rates(runs, CHANGEPOINT_LABELS, min))}
     what = "The same, with correlated levels and robust errors"
-    lines += against_peer(what, default, CHANGEPOINT_LABELS, min, "The paper's model", paper, 0.5)
+    lines += against_peer(what, default, CHANGEPOINT_LABELS, min, "The paper's model", paper)
     return lines, {"ours": runs, "ours_with_their_priors": alike, "default": default, **peers}
 
 
@@ -144,15 +157,14 @@ def error_correction_labels():
 
 
 def error_correction():
-    path, labels, peer = RESULTS / "error_correction.csv", error_correction_labels(), None
+    path, labels = RESULTS / "error_correction.csv", error_correction_labels()
     runs = [measure("error_correction", seed, "conditional") for seed in SEEDS]
     exact = [measure("error_correction", seed, "exact") for seed in SEEDS]
-    if importlib.util.find_spec("nutpie"):
-        workloads.error_correction()[0].to_csv(path, index=False)
-        peer = call(sys.executable, HERE / "peers/error_correction_nutpie.py", path)
+    workloads.error_correction()[0].to_csv(path, index=False)
+    peer = peer_if("nutpie", "error_correction_nutpie.py", path)
     what = "Error correction, 25 x 4 x 400, given the first week (slowest parameter)"
     return [
-        *against_peer(what, runs, labels, min, "nutpie", peer, 5, 15),
+        *against_peer(what, runs, labels, min, "nutpie", peer),
         *agreement(runs, labels, peer),
         *against_peer(
             "With the first week's exact distribution", exact, labels, min, "nutpie", peer
@@ -181,7 +193,7 @@ def strategic():
         np.testing.assert_allclose(ours["log_likelihood"], run["log_likelihood"], rtol=1e-10)
         cells = (
             f"JAX, {duration(run['seconds'])}",
-            *speed_up(run["seconds"] / ours["seconds"], 4, 15),
+            speed_up(run["seconds"] / ours["seconds"]),
         )
     return [line(what, duration(ours["seconds"]), *cells)], {"ours": ours, "peers": peers}
 
@@ -201,7 +213,7 @@ def hac():
         for peer in peers:
             np.testing.assert_allclose(balanced["trace"], peer["trace"], rtol=1e-10)
             beside = f"SciPy, balanced, {duration(peer['seconds'])}"
-            cells = beside, *speed_up(peer["seconds"] / run["seconds"], 1, 3)
+            cells = beside, speed_up(peer["seconds"] / run["seconds"])
         lines.append(line(what, duration(run["seconds"]), *cells))
     return lines, {"balanced": balanced, "ragged": ragged, "peers": peers}
 

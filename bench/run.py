@@ -4,7 +4,9 @@ Writes bench/results/results.json and results.md. A peer that is not installed i
 table says so. The Python peers come with the `bench` extra; the others need R with jsonlite, and
 bayesm or rjags.
 
-Run: python bench/run.py [row ...]
+The row `quick` needs no peers, and compares short runs with those of another commit.
+
+Run: python bench/run.py [row ...] [--against COMMIT] [--data FOLDER]
 """
 
 import argparse
@@ -14,13 +16,16 @@ import platform
 import re
 from pathlib import Path
 
+import jobs
 import ratios
 import scale
+import versions
 from harness import COLUMNS, RESULTS
 
 from mktbayes._core import cpu
 
-ROWS = {row.__name__: row for row in (*ratios.ROWS, *scale.ROWS)}
+ROWS = {row.__name__: row for row in (*ratios.ROWS, *scale.ROWS, jobs.jobs)}
+ROWS |= {"large": versions.large, "quick": versions.quick}
 
 
 def processor():
@@ -32,17 +37,21 @@ def processor():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
-    chosen = parser.parse_args().rows or list(ROWS)
+    parser.add_argument("--against", help=f"for quick and large: a commit, or {versions.NARROW}")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="for jobs")
+    options = parser.parse_args()
+    chosen = options.rows or list(ROWS)
+    arguments = {"quick": [options.against], "large": [options.against], "jobs": [options.data]}
     if unknown := set(chosen) - set(ROWS):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     RESULTS.mkdir(exist_ok=True)
     packages = {dist.name: dist.version for dist in importlib.metadata.distributions()}
     raw = {"processor": processor(), "python": platform.python_version(), "packages": packages}
-    raw |= {"avx2": cpu.has_avx2()}
+    raw |= {"avx2": cpu.has_avx2(), "avx512": cpu.has_avx512()}
     table = ["| " + " | ".join(COLUMNS) + " |", "|---" * len(COLUMNS) + "|"]
     print(*table, sep="\n")
     for name in chosen:
-        lines, raw[name] = ROWS[name]()
+        lines, raw[name] = ROWS[name](*arguments.get(name, []))
         for cells in lines:
             table.append("| " + " | ".join(cells.values()) + " |")
             print(table[-1], flush=True)

@@ -16,14 +16,13 @@ Run: python error_correction_nutpie.py error_correction.csv [draws] [warm-up] [g
 
 import json
 import sys
-import time
 
-import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from nutpie_runs import run
 
 draws, warmup, form = sys.argv[2:] + ["5000", "400", "gram"][len(sys.argv) - 2 :]
 TERMS = {"own": ["intercept", "depth"], "cross": ["intercept", "victim", "attacker"]}
@@ -91,32 +90,6 @@ with pm.Model() as model:
     pm.Potential("data", ((T - 1) * pt.log(diagonal).sum() - squares.sum()) / 2)
     pm.Deterministic("report", pt.concatenate(coefs))
 
-start = time.process_time()
 compiled = nutpie.compile_pymc_model(model, var_names=["report"])
-ready = time.process_time()
-fit = nutpie.sample(
-    compiled, draws=int(draws), tune=int(warmup), chains=1, cores=1, seed=0, progress_bar=False
-)
-seconds = time.process_time() - ready
-
-kept = dict(zip(NAMES, fit.posterior["report"].values[0].T, strict=True))
-ess = {name: float(az.ess(x)) for name, x in kept.items()}
-steps, warmup_steps = fit.sample_stats["n_steps"].values, fit.warmup_sample_stats["n_steps"].values
-print(
-    json.dumps(
-        {
-            "peer": f"PyMC + nutpie ({form})",
-            "cpu_seconds": seconds,
-            "compile_seconds": ready - start,
-            "draws": int(draws),
-            "min_ess": min(ess.values()),
-            "ess_per_second": min(ess.values()) / seconds,
-            "slowest": min(ess, key=ess.get),
-            "divergences": int(fit.sample_stats["diverging"].sum()),
-            "max_rhat": max(float(az.rhat(x.reshape(2, -1))) for x in kept.values()),
-            "steps_per_draw": steps.mean(),
-            "us_per_step": 1e6 * seconds / (steps.sum() + warmup_steps.sum()),
-            "posterior": {k: [x.mean(), x.std(), az.mcse(x).item()] for k, x in kept.items()},
-        }
-    )
-)
+found = run(compiled, NAMES, int(draws), int(warmup))
+print(json.dumps({"peer": f"PyMC + nutpie ({form})", **found}))

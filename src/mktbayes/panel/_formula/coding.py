@@ -28,7 +28,7 @@ Values = dict[str, Any]  # by the text of each factor
 
 
 class Matrix(NamedTuple):
-    values: Floats  # row x column, intercept included
+    values: Floats  # row x column, intercept included. Always by column, so sums round alike
     spec: Any
 
 
@@ -196,6 +196,6 @@ def _multiply_out(spec: Any, values: Values, n_rows: int) -> Matrix:
             matrix = spec.get_model_matrix(
                 no_columns, context=values, output="numpy", na_action="ignore"
             )
-        return Matrix(np.asarray(matrix, dtype=float), matrix.model_spec)
+        return Matrix(np.asfortranarray(matrix, dtype=float), matrix.model_spec)
     except Exception as error:  # the values are the user's, and may be anything
         raise DataError(f"Could not evaluate {' + '.join(values)!r}: {error}") from error

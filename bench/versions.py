@@ -1,0 +1,161 @@
+"""The rows that set this checkout beside another commit, or beside itself without AVX-512.
+
+The measurements use only what release 0.1.0 has, and each runs in a process of its own.
+"""
+
+import io
+import json
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import warnings
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+
+import measure
+import numpy as np
+import workloads
+from harness import HERE, RESULTS, duration, line, speed_up
+from harness import measure as in_process
+
+import mktbayes as mb
+
+NARROW = "no-avx512"
+TURNS = 3
+
+
+def git(*arguments):
+    return subprocess.check_output(["git", "-C", HERE.parent, *arguments])
+
+
+def other_version(commit):
+    """Its name, and the environment that selects it. By default, the last commit that differs."""
+    if commit == NARROW:
+        return "without AVX-512", {"MKTBAYES_NO_AVX512": "1"}
+    commit = commit or ("HEAD" if git("status", "--porcelain", "src").strip() else "HEAD~1")
+    name = git("rev-parse", "--short", f"{commit}^{{commit}}").decode().strip()
+    target = RESULTS / "commits" / name
+    if not target.exists():
+        with tempfile.TemporaryDirectory(dir=RESULTS) as folder:
+            source, built = Path(folder, "source"), Path(folder, "built")
+            tarfile.open(fileobj=io.BytesIO(git("archive", name))).extractall(source, filter="data")
+            if git("diff", "--name-only", name, "--", "src/_core", "setup.py").strip():
+                print(f"Building {name}, once. That takes some minutes.", file=sys.stderr)
+                pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]
+                subprocess.run([*pip, "--target", built, source], check=True)
+            else:  # the core is the one that is built already
+                shutil.copytree(source / "src/mktbayes", built / "mktbayes")
+                shutil.copytree(HERE.parent / "src/_core", built / "mktbayes/_core")
+            target.parent.mkdir(exist_ok=True)
+            built.rename(target)
+    return name, {"PYTHONPATH": str(target)}
+
+
+def timed(call):
+    began = time.process_time()
+    result = call()
+    return time.process_time() - began, result
+
+
+def sampled(model, data, sweeps, seed):
+    """CPU seconds, and the median effective sample size, which a short run shows best."""
+    options = measure.ONE_CHAIN | {"draws": sweeps * 3 // 4, "tune": sweeps // 4, "seed": int(seed)}
+    seconds, fit = timed(partial(model.fit, data, **options))
+    return {"seconds": seconds, "ess": fit.summary()["ess_bulk"].median()}, fit
+
+
+def short_runs(seed):
+    known = {entry.name for entry in fields(mb.ChangepointSEM)}
+    paper = {"levels": "random", "errors": "iid"} if "levels" in known else {}
+    pricing = mb.MonopolyPricing(
+        quantity="units", price="price", cost="cost", supply="common_shocks"
+    )
+    models = {
+        "Changepoints, the paper's model": (
+            measure.changepoint_model(**paper), workloads.changepoint()[0], 12_000,
+        ),
+        "Error correction": (measure.error_correction_model(), workloads.error_correction()[0], 2000),
+        "Error correction, 32 markets of 8 brands": (
+            measure.error_correction_model(),
+            workloads.error_correction(categories=32, brands=8, weeks=100)[0], 300,
+        ),
+        "Pricing with common shocks": (pricing, mb.supply.simulate(seed=0)[0], 20_000),
+        "Tobit": (mb.MultivariateTobit(*measure.FORMULAS, **measure.KEYS), workloads.tobit()[0], 1400),
+    }  # fmt: skip
+    found = {}
+    for name, arguments in models.items():
+        found[name], fit = sampled(*arguments, seed)
+    found["Its `predict`"] = {"seconds": measure.best_seconds(partial(fit.predict, cores=1), 2)}
+    found["Two million truncated normals"] = {"seconds": measure.truncated_normal()["ours"] / 500}
+    found["Strategic probit"] = measure.strategic()
+    found["The same, 100 stores"] = {"seconds": measure.best_seconds(measure.strategic_fit(100), 3)}
+    return found | {"HAC sum": measure.hac(1), "HAC sum, ragged": measure.hac(0.7)}
+
+
+def large_tobit(sweeps=400):
+    """Preparing ends at the first report of progress, less the sweeps that are done by then."""
+    (data, formulas), seen, half = workloads.wide_tobit(), [], int(sweeps) // 2
+    model, began = mb.MultivariateTobit(*formulas, **measure.KEYS), time.process_time()
+    options = {"progress": lambda report: seen.append((time.process_time() - began, report.done))}
+    fit = model.fit(data, draws=half, tune=half, **measure.ONE_CHAIN | options)
+    sweep = (seen[-1][0] - seen[0][0]) / (seen[-1][1] - seen[0][1])
+    found = {
+        "Tobit, 2,000 x 6 x 200, 15 + 15 slopes: preparing": {
+            "seconds": seen[0][0] - sweep * seen[0][1]
+        }
+    }
+    found["A sweep"] = {"seconds": sweep, "ess": fit.summary()["ess_bulk"].median() / half}
+    peak = measure.peak_gigabytes()
+    # The cost does not depend on the draws being new, so they are repeated to make 1,000.
+    chosen = np.resize(fit.units["draw"].to_numpy(), 1000)
+    fit.posterior, fit.units = (
+        part.sel(draw=chosen).assign_coords(draw=np.arange(1000))
+        for part in (fit.posterior, fit.units)
+    )
+    halves = data.query("week <= 100"), data.query("week > 100")
+    for name, call in [("predict", fit.predict), ("decompose", partial(fit.decompose, *halves))]:
+        found[f"`{name}`, from 1,000 draws"] = {"seconds": timed(partial(call, cores=1))[0]}
+    found["A sweep"]["gigabytes"] = peak
+    return found
+
+
+def side_by_side(measurement, arguments, commit):
+    """The two take turns. A line has each one's median, and the median of the turns' ratios."""
+    other, env = other_version(commit)
+    run = partial(in_process, measurement, script="versions.py")
+    turns = [(run(argument), run(argument, env=env)) for argument in arguments]
+    lines = []
+    for name, first in turns[0][0].items():
+        ours, theirs = (
+            {key: np.array([turn[side][name][key] for turn in turns]) for key in first}
+            for side in (0, 1)
+        )
+        ratios = theirs["seconds"] / ours["seconds"]
+        result = speed_up(np.median(ratios))
+        result += f" ({min(ratios):.2f} to {max(ratios):.2f})" * (len(turns) > 1)
+        if "ess" in first:
+            result += f"; {speed_up(np.median(ratios * ours['ess'] / theirs['ess']))} by ESS/s"
+        cells = [
+            duration(np.median(side["seconds"]))
+            + "".join(f", in {size:.2f} GB" for size in side.get("gigabytes", []))
+            for side in (ours, theirs)
+        ]
+        lines.append(line(name, cells[0], f"{other}, {cells[1]}", result))
+    return lines, turns
+
+
+def quick(against=None):
+    return side_by_side("short_runs", range(1, 1 + TURNS), against)
+
+
+def large(against=None):
+    return side_by_side("large_tobit", [400], against)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
