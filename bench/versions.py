@@ -42,7 +42,8 @@ def other_version(commit):
     if not target.exists():
         with tempfile.TemporaryDirectory(dir=RESULTS) as folder:
             source, built = Path(folder, "source"), Path(folder, "built")
-            tarfile.open(fileobj=io.BytesIO(git("archive", name))).extractall(source, filter="data")
+            with tarfile.open(fileobj=io.BytesIO(git("archive", name))) as archive:
+                archive.extractall(source, filter="data")
             if git("diff", "--name-only", name, "--", "src/_core", "setup.py").strip():
                 print(f"Building {name}, once. That takes some minutes.", file=sys.stderr)
                 pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]
@@ -74,17 +75,18 @@ def short_runs(seed):
     pricing = mb.MonopolyPricing(
         quantity="units", price="price", cost="cost", supply="common_shocks"
     )
+    shelves = measure.error_correction_model()
+    tobit = mb.MultivariateTobit(*measure.FORMULAS, **measure.KEYS)
     models = {
         "Changepoints, the paper's model": (
             measure.changepoint_model(**paper), workloads.changepoint()[0], 12_000,
         ),
-        "Error correction": (measure.error_correction_model(), workloads.error_correction()[0], 2000),
+        "Error correction": (shelves, workloads.error_correction()[0], 2000),
         "Error correction, 32 markets of 8 brands": (
-            measure.error_correction_model(),
-            workloads.error_correction(categories=32, brands=8, weeks=100)[0], 300,
+            shelves, workloads.error_correction(categories=32, brands=8, weeks=100)[0], 300,
         ),
         "Pricing with common shocks": (pricing, mb.supply.simulate(seed=0)[0], 20_000),
-        "Tobit": (mb.MultivariateTobit(*measure.FORMULAS, **measure.KEYS), workloads.tobit()[0], 1400),
+        "Tobit": (tobit, workloads.tobit()[0], 1400),
     }  # fmt: skip
     found = {}
     for name, arguments in models.items():

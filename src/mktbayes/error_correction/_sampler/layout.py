@@ -144,7 +144,7 @@ def lay_out(
     ]
     return Layout(
         bundles=bundles,
-        first_bundle=find_blocks(starts(costs) * (lanes // LANES), n_population),
+        first_bundle=find_blocks(starts(costs), n_population),
         first_value=starts(n_values),
         n_terms=(own_terms.shape[1], cross_terms.shape[1]),
         n_pairs=(len(own_terms), len(cross_terms)),

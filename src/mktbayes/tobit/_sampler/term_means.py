@@ -30,9 +30,8 @@ def find_term_means(data: Observations, coefficients: Coefficients) -> TermMeans
         rows = np.bincount(store, minlength=stores)
         by_store = np.zeros((stores, len(design.names)))
         for part in slices(len(store), ROWS_AT_ONCE):
-            by_store += (
-                (store[part] == np.arange(stores)[:, None]) / rows[:, None] @ design.values[part]
-            )
+            by_store += (store[part] == np.arange(stores)[:, None]) @ design.values[part]
+        by_store /= rows.clip(1)[:, None]
         slopes = np.flatnonzero((coefficients.outcome == outcome) & (coefficients.store < 0))
         slopes = slopes[np.argsort(coefficients.column[slopes])]
         means[outcome * stores :][:stores, slopes] = by_store
