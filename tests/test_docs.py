@@ -11,6 +11,7 @@ import mktbayes as mb
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+SLOW = {"changepoint.md"}  # left to `make validate`
 
 
 def code_of(page):
@@ -18,7 +19,14 @@ def code_of(page):
 
 
 @pytest.mark.filterwarnings("error::mktbayes.ConvergenceWarning")
-@pytest.mark.parametrize("page", sorted(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page.name in SLOW))
+        for page in sorted(filter(code_of, PAGES))
+    ],
+    ids=lambda page: page.name,
+)
 def test_a_pages_code_runs_and_converges(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -205,7 +205,7 @@ class Dynamics:
         )
         with np.errstate(all="ignore"):
             weekly = map(self._system.with_revenue, islice(path, burn_in, None))
-            series = np.array([week.mean(axis=3) for week in weekly])
+            series = np.array([[outcome.mean(axis=2) for outcome in week] for week in weekly])
             means = series.mean(axis=0).transpose(2, 1, 3, 0)
             means = means[self._not_diverged(means[..., :-1])]
             market = self._system.market_outcomes(means)[:, :, None]

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from mktbayes.strategic._estimation.search import alpha_bounds
 from mktbayes.strategic._fit import StrategicFit
 
 State = Mapping[str, Floats]  # each broadcasts to scenario x draw x path x player
+# The order of those axes in memory. NumPy is slow when its innermost loop is over a few players.
+IN_MEMORY = 3, 0, 2, 1
 LOG = re.compile(r"(np\.)?log\((.*)\)")
 
 
@@ -31,6 +34,13 @@ def response_of(role: str, fit: StrategicFit | LinearFit) -> tuple[str, bool]:
             f"The {role} rule's left side must be a column or its log, not {str(response)!r}."
         )
     return name, bool(logged)
+
+
+def laid_out(values: Any, shape: tuple[int, ...]) -> Floats:
+    """A float copy of this shape, whose axes lie in the order IN_MEMORY."""
+    out = np.empty([shape[axis] for axis in IN_MEMORY]).transpose(np.argsort(IN_MEMORY))
+    out[...] = values
+    return out
 
 
 class Rule:
@@ -149,7 +159,8 @@ class Rule:
         """
         index = self._index(params, state, shape)
         if isinstance(self.fit, LinearFit):
-            index += self.fit.sigma * rng.normal(size=shape[1:]) if rng else 0
+            if rng:
+                index += laid_out(self.fit.sigma * rng.normal(size=shape[1:]), (1, *shape[1:]))
             return np.exp(index) if self.logged else index
         alpha, gamma = (
             np.broadcast_to(values[:, None], shape[:3]).ravel()
@@ -157,14 +168,17 @@ class Rule:
         )
         # A path that is no longer finite stays NaN, and must not stop the others.
         diverged = ~np.isfinite(index).all(axis=-1, keepdims=True)
-        games = np.where(diverged, 0, index).clip(-1e6, 1e6).reshape(-1, shape[-1])
+        np.copyto(index, 0, where=diverged)
+        games = index.clip(-1e6, 1e6, out=index).reshape(-1, shape[-1])
         if rng is None:
             probability = mean_probabilities(games, alpha, gamma, self.fit.model.nodes)
         else:
             shock = np.broadcast_to(rng.normal(size=shape[1:3]), shape[:3]).ravel()
             probability = equilibrium(games + (gamma * shock)[:, None], alpha)
             threshold = ndtr(ndtri(threshold) + rng.normal(size=shape[1:]))
-        return np.where(diverged, np.nan, probability.reshape(shape) > threshold)
+        acts = laid_out(probability.reshape(shape) > threshold, shape)
+        np.copyto(acts, np.nan, where=diverged)
+        return acts
 
     def _alpha_and_gamma(self, params: Floats, players: int) -> tuple[Floats, Floats]:
         """By draw, with alpha clipped to the range in which the equilibrium is unique."""
@@ -174,22 +188,33 @@ class Rule:
 
     def _index(self, params: Floats, state: State, shape: tuple[int, ...]) -> Floats:
         """The linear predictor, without the rivals' effect or the shock."""
-        coef = params[:, None, None, : self.means.shape[1]]
-        index: Floats = np.zeros(shape) + (coef * self.means).sum(axis=-1)
+        coef = np.asfortranarray(params[:, : self.means.shape[1]])[:, None, None]
+        index, term = laid_out((coef * self.means).sum(axis=-1), shape), laid_out(0, shape)
         for j in self.plain_columns:
-            index += coef[..., 1 + j] * state[self.design.names[j]]
+            index += np.multiply(coef[..., 1 + j], state[self.design.names[j]], out=term)
         if self.formula_columns:
             frame = {
-                name: np.broadcast_to(state[name], shape).ravel() for name in self.state_inputs
+                name: np.broadcast_to(state[name], shape).transpose(IN_MEMORY).ravel()
+                for name in self.state_inputs
+                if name in self._formula_variables
             }
-            player = np.arange(index.size) % shape[-1]
-            frame |= {name: values.to_numpy()[player] for name, values in self.fixed_inputs.items()}
+            for name, values in self.fixed_inputs.items():
+                frame[name] = values.to_numpy().repeat(index.size // shape[-1])
+            dtypes = {name: kind for name, kind in self.dtypes.items() if name in frame}
             values = self.design.columns_for(
-                pd.DataFrame(frame).astype(self.dtypes), self.formula_columns
+                pd.DataFrame(frame, copy=False).astype(dtypes), self.formula_columns
             )
             for j, column in zip(self.formula_columns, values.T, strict=True):
-                index += coef[..., 1 + j] * column.reshape(shape)
+                term.transpose(IN_MEMORY)[...] = column.reshape([shape[a] for a in IN_MEMORY])
+                index += np.multiply(coef[..., 1 + j], term, out=term)
         return index
+
+    @cached_property
+    def _formula_variables(self) -> set[str]:
+        terms = self.fit.model._equation.terms
+        return {
+            name for j in self.formula_columns for name in terms.variables_of(self.design.terms[j])
+        }
 
 
 def _fixed_value(name: str, values: pd.Series) -> Any:

@@ -172,8 +172,8 @@ class System:
         weeks: int,
         random: bool,
         rng: np.random.Generator,
-    ) -> Iterator[Floats]:
-        """Yield each week's outcomes, as outcome x scenario x draw x path x player.
+    ) -> Iterator[list[Floats]]:
+        """Yield each week's outcomes, each as scenario x draw x path x player.
 
         `thresholds` is scenario x player. Draw 0 is at the estimates.
         """
@@ -197,7 +197,7 @@ class System:
                         state[f"rival_{rule.response}"] = self._rivals(rule.role, values)
                 for name, total in mean_states.items():
                     total += np.broadcast_to(state[name], shape)[:, 0].mean(axis=1) / weeks
-            yield np.stack([state[name] for name in self.names.values()])
+            yield [state[name] for name in self.names.values()]
             state = {
                 name: np.where(state[self.names["ad"]] == 1, 1, state[name] + 1)
                 if name == self.weeks_since_name
@@ -206,11 +206,11 @@ class System:
             }
         self._warn_of_drift(mean_states, ranges)
 
-    def with_revenue(self, week: Floats) -> Floats:
+    def with_revenue(self, week: list[Floats]) -> list[Floats]:
         """A week from `run`, and last the players' revenue, or zeros without prices and sales."""
         by_role = dict(zip(self.names, week, strict=True))
-        revenue = by_role.get("price", 0) * by_role.get("demand", np.zeros(week.shape[1:]))
-        return np.concatenate([week, revenue[None]])
+        revenue = by_role.get("price", 0) * by_role.get("demand", np.zeros_like(week[0]))
+        return [*week, revenue]
 
     def market_outcomes(self, means: Floats) -> Floats:
         """The whole market's outcomes, from means of `with_revenue` as ... x player x outcome.
