@@ -71,6 +71,6 @@ with pm.Model() as model:
     )
     pm.Deterministic("report", pt.concatenate([pi, d, [-cross / pt.sqrt(cross**2 + py**2)]]))
 
-compiled = nutpie.compile_pymc_model(model, var_names=["report"], jitter_rvs=set())
+compiled = nutpie.compile_pymc_model(model, var_names=["report"])
 found = run(compiled, NAMES, draws, warmup, low_rank_modified_mass_matrix=bool(low_rank))
 print(json.dumps({"peer": "PyMC + nutpie", "low_rank": bool(low_rank), **found}))

@@ -9,6 +9,7 @@ import sys
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from numpyro.infer import init_to_uniform
 from numpyro.infer.util import initialize_model
 from nutpie.compiled_pyfunc import from_pyfunc
 from nutpie_runs import run
@@ -16,7 +17,8 @@ from tobit_numpyro import NAMES, model
 
 given = [int(arg) for arg in sys.argv[2:]]
 draws, warmup, low_rank = given + [5000, 400, 0][len(given) :]
-start, potential, constrain, _ = initialize_model(jax.random.key(0), model)
+near_zero = init_to_uniform(radius=0.1)
+start, potential, constrain, _ = initialize_model(jax.random.key(0), model, init_strategy=near_zero)
 flat, unravel = ravel_pytree(start.z)
 density = jax.jit(jax.value_and_grad(lambda point: -potential(unravel(point))))
 report = jax.jit(lambda point: constrain(unravel(point))["report"])
