@@ -91,7 +91,7 @@ def test_twenty_kills_change_no_draw(name, tmp_path, short_time_slices):
     for kill, signum in enumerate([*[signal.SIGKILL] * 3, signal.SIGTERM] * 5):
 
         def work(event=rng.integers(25) + kill, signum=signum):  # noqa: B008
-            type(model)._prepare = lambda self, table: prepared
+            type(model)._prepare_to_run = lambda *_: prepared
             mb.sampling._run.SLICE_SECONDS = 0.002
             die_at(event, signum)
             quick(model, data, **options | {"draws": 10_000})

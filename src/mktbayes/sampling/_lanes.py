@@ -17,7 +17,7 @@ def bundle_units(order: Ints, lanes: int = LANES) -> Ints:
 
 def by_lane(values: Floats | Ints, unit_at: Ints) -> Floats:
     """Rearrange unit x value as bundle x value x lane, with zeros in the empty lanes."""
-    at = unit_at.reshape(-1, unit_at.shape[-1])
+    at = unit_at.reshape(-1, LANES) if unit_at.ndim == 1 else unit_at
     return np.ascontiguousarray(np.where(at[..., None] >= 0, values[at], 0).swapaxes(1, 2))
 
 
