@@ -193,7 +193,7 @@ class Rule:
         for j in self.plain_columns:
             index += np.multiply(coef[..., 1 + j], state[self.design.names[j]], out=term)
         if self.formula_columns:
-            frame = {
+            frame: dict[str, Any] = {
                 name: np.broadcast_to(state[name], shape).transpose(IN_MEMORY).ravel()
                 for name in self.state_inputs
                 if name in self._formula_variables
