@@ -198,8 +198,8 @@ class Rule:
                 for name in self.state_inputs
                 if name in self._formula_variables
             }
-            for name, values in self.fixed_inputs.items():
-                frame[name] = values.to_numpy().repeat(index.size // shape[-1])
+            for name, fixed in self.fixed_inputs.items():
+                frame[name] = fixed.to_numpy().repeat(index.size // shape[-1])
             dtypes = {name: kind for name, kind in self.dtypes.items() if name in frame}
             values = self.design.columns_for(
                 pd.DataFrame(frame, copy=False).astype(dtypes), self.formula_columns
