@@ -19,13 +19,17 @@ ONE_THREAD = {
 }
 
 
-def call(*command, pinned=True, env=None):
-    """Runs a script, on one core if `pinned`, and reads the JSON on its last line."""
+def on_one_thread(pinned=True, env=None):
+    """Keywords for a subprocess, which keeps to one core if `pinned`."""
     pin = None
     if pinned and hasattr(os, "sched_setaffinity"):
         pin = partial(os.sched_setaffinity, 0, {max(os.sched_getaffinity(0))})
-    env = os.environ | ONE_THREAD | (env or {})
-    done = subprocess.run(list(map(str, command)), env=env, preexec_fn=pin, capture_output=True)
+    return {"env": os.environ | ONE_THREAD | (env or {}), "preexec_fn": pin}
+
+
+def call(*command, **options):
+    """Runs a script, and reads the JSON on its last line."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, **on_one_thread(**options))
     if done.returncode:
         sys.exit(f"{command} failed:\n{done.stderr.decode()}")
     return json.loads(done.stdout.splitlines()[-1])

@@ -1,6 +1,6 @@
 """The rows that set this checkout beside another commit, or beside itself without AVX-512.
 
-The measurements use only what release 0.1.0 has, and each runs in a process of its own.
+The measurements use only what release 0.1.0 has, and each side has a process of its own.
 """
 
 import io
@@ -14,18 +14,19 @@ import time
 import warnings
 from dataclasses import fields
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import measure
 import numpy as np
 import workloads
-from harness import HERE, RESULTS, duration, line, speed_up
+from harness import HERE, RESULTS, duration, line, on_one_thread, speed_up
 from harness import measure as in_process
 
 import mktbayes as mb
 
 NARROW = "no-avx512"
-TURNS = 3
+TURNS = 9
 
 
 def git(*arguments):
@@ -62,40 +63,54 @@ def timed(call):
     return time.process_time() - began, result
 
 
-def sampled(model, data, sweeps, seed):
+def sampled(model, data, sweeps):
     """CPU seconds, and the median effective sample size, which a short run shows best."""
-    options = measure.ONE_CHAIN | {"draws": sweeps * 3 // 4, "tune": sweeps // 4, "seed": int(seed)}
-    seconds, fit = timed(partial(model.fit, data, **options))
-    return {"seconds": seconds, "ess": fit.summary()["ess_bulk"].median()}, fit
+
+    def run(seed):
+        options = measure.ONE_CHAIN | {"draws": sweeps * 3 // 4, "tune": sweeps // 4, "seed": seed}
+        seconds, fit = timed(partial(model.fit, data, **options))
+        return {"seconds": seconds, "ess": fit.summary()["ess_bulk"].median()}
+
+    return run
 
 
-def short_runs(seed):
+def called(call):
+    return lambda _seed: {"seconds": measure.best_seconds(call, 3)}
+
+
+def short_runs():
+    """By name, a function of a seed. Each takes a second or two."""
     known = {entry.name for entry in fields(mb.ChangepointSEM)}
     paper = {"levels": "random", "errors": "iid"} if "levels" in known else {}
-    pricing = mb.MonopolyPricing(
-        quantity="units", price="price", cost="cost", supply="common_shocks"
-    )
-    shelves = measure.error_correction_model()
-    tobit = mb.MultivariateTobit(*measure.FORMULAS, **measure.KEYS)
-    models = {
-        "Changepoints, the paper's model": (
-            measure.changepoint_model(**paper), workloads.changepoint()[0], 12_000,
+    changepoints, shelves = measure.changepoint_model(**paper), measure.error_correction_model()
+    columns = {"quantity": "units", "price": "price", "cost": "cost"}
+    pricing = mb.MonopolyPricing(**columns, supply="common_shocks")
+    tobit, panel = mb.MultivariateTobit(*measure.FORMULAS, **measure.KEYS), workloads.tobit()[0]
+    fit = tobit.fit(panel, draws=500, tune=100, **measure.ONE_CHAIN)
+    wide = workloads.error_correction(categories=16, brands=8, weeks=100)[0]
+    means = np.random.default_rng(0).normal(size=2_000_000)
+    return {
+        "Tobit": sampled(tobit, panel, 600),
+        "Its `predict`": called(partial(fit.predict, cores=1)),
+        "Changepoints, the paper's model": sampled(changepoints, workloads.changepoint()[0], 6000),
+        "Error correction": sampled(shelves, workloads.error_correction()[0], 800),
+        "The same, 16 markets of 8 brands": sampled(shelves, wide, 160),
+        "Pricing with common shocks": sampled(pricing, mb.supply.simulate(seed=0)[0], 20_000),
+        "Two million truncated normals": called(
+            partial(mb.kernels.truncated_normal, means, 1, 0, np.inf, rng=1)
         ),
-        "Error correction": (shelves, workloads.error_correction()[0], 2000),
-        "Error correction, 32 markets of 8 brands": (
-            shelves, workloads.error_correction(categories=32, brands=8, weeks=100)[0], 300,
-        ),
-        "Pricing with common shocks": (pricing, mb.supply.simulate(seed=0)[0], 20_000),
-        "Tobit": (tobit, workloads.tobit()[0], 1400),
-    }  # fmt: skip
-    found = {}
-    for name, arguments in models.items():
-        found[name], fit = sampled(*arguments, seed)
-    found["Its `predict`"] = {"seconds": measure.best_seconds(partial(fit.predict, cores=1), 2)}
-    found["Two million truncated normals"] = {"seconds": measure.truncated_normal()["ours"] / 500}
-    found["Strategic probit"] = measure.strategic()
-    found["The same, 100 stores"] = {"seconds": measure.best_seconds(measure.strategic_fit(100), 3)}
-    return found | {"HAC sum": measure.hac(1), "HAC sum, ragged": measure.hac(0.7)}
+        "Strategic probit": called(measure.strategic_fit(10)),
+        "HAC sum": called(measure.hac_sum(5000, 1)),
+        "HAC sum, ragged": called(measure.hac_sum(5000, 0.7)),
+    }
+
+
+def serve():
+    """Lists the short runs, and then makes each that it is asked for, until its input ends."""
+    runs = short_runs()
+    print(json.dumps(list(runs)), flush=True)
+    for name, seed in map(json.loads, sys.stdin):
+        print(json.dumps(runs[name](seed)), flush=True)
 
 
 def large_tobit(sweeps=400):
@@ -125,11 +140,8 @@ def large_tobit(sweeps=400):
     return found
 
 
-def side_by_side(measurement, arguments, commit):
-    """The two take turns. A line has each one's median, and the median of the turns' ratios."""
-    other, env = other_version(commit)
-    run = partial(in_process, measurement, script="versions.py")
-    turns = [(run(argument), run(argument, env=env)) for argument in arguments]
+def side_by_side(other, turns):
+    """A line has each side's median, and the median and range of the turns' ratios."""
     lines = []
     for name, first in turns[0][0].items():
         ours, theirs = (
@@ -151,11 +163,30 @@ def side_by_side(measurement, arguments, commit):
 
 
 def quick(against=None):
-    return side_by_side("short_runs", range(1, 1 + TURNS), against)
+    """The two take turns at each run, so that they share the machine's slow spells."""
+    other, env = other_version(against)
+    start = partial(subprocess.Popen, [sys.executable, __file__, "serve"], text=True)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+
+    def ask(server, *request):
+        print(json.dumps(request), file=server.stdin, flush=True)
+        return json.loads(server.stdout.readline())
+
+    with (
+        start(**pipes, **on_one_thread()) as ours,
+        start(**pipes, **on_one_thread(env=env)) as theirs,
+    ):
+        names, _ = (json.loads(server.stdout.readline()) for server in (ours, theirs))
+        turns = [({}, {}) for _ in range(TURNS)]
+        for name, (seed, turn) in product(names, enumerate(turns, 1)):
+            turn[0][name], turn[1][name] = ask(ours, name, seed), ask(theirs, name, seed)
+    return side_by_side(other, turns)
 
 
 def large(against=None):
-    return side_by_side("large_tobit", [400], against)
+    other, env = other_version(against)
+    run = partial(in_process, "large_tobit", script="versions.py")
+    return side_by_side(other, [(run(), run(env=env))])
 
 
 if __name__ == "__main__":
