@@ -191,4 +191,7 @@ def large(against=None):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+    if sys.argv[1] == "serve":
+        serve()
+    else:
+        print(json.dumps(large_tobit()))
