@@ -40,6 +40,8 @@ def against_peer(what, runs, labels, pick, name, peer):
     if "warmup_seconds" in peer:
         share = 1 - peer["warmup_seconds"] / peer["cpu_seconds"]
         result += f"; {speed_up(ratio * share)} without its warm-up"
+    if peer.get("max_rhat", 1) > 1.05:
+        result += f". The peer did not converge: its R-hat is {peer['max_rhat']:.2f}"
     return [line(what, ours, f"{name}, {rate:.3g} ESS/s", result)]
 
 
