@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from mktbayes import _core
-from mktbayes.tobit._postestimation.batches import GroupOfRows, _in_whole_lanes
+from mktbayes.tobit._postestimation.batches import GroupOfRows, in_whole_lanes
 from mktbayes.tobit._postestimation.coefficient_draws import TermValues
 
 
@@ -31,7 +31,7 @@ def test_means_and_intervals_are_those_of_the_draws(each_build, seed, count, pro
     terms = TermValues(rng.normal(size=(11, 2)), rng.normal(size=(11, 1)))
     factor, cov = np.full((2, count), [[1], [0.5]]), np.full((2, count), [[0.3], [-0.2]])
     rows = GroupOfRows(
-        slice(11), unit, store, terms, count, *map(_in_whole_lanes, (coef, factor, cov)), True, 1.0
+        slice(11), unit, store, terms, count, *map(in_whole_lanes, (coef, factor, cov)), True, 1.0
     )
     found = np.empty((11, 3, 3))
     _core.tobit_expectations.summarise_rows(rows, (1 - prob) / 2 * (count - 1), found)
@@ -44,7 +44,7 @@ def test_means_and_intervals_are_those_of_the_draws(each_build, seed, count, pro
     ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=-1)
     np.testing.assert_allclose(np.moveaxis(found[..., 1:], -1, 0), ends, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(found[:, ::2, 0], draws[:, ::2].mean(axis=-1), rtol=1e-9, atol=1e-12)
-    sums = _in_whole_lanes(np.zeros((2, count)))
+    sums = in_whole_lanes(np.zeros((2, count)))
     _core.tobit_expectations.add_revenues(rows, np.arange(11.0), False, sums)
     expected = (store == [[0], [1]]) * np.arange(11) @ gross
     assert sums[:, :count] == pytest.approx(expected, rel=1e-9)

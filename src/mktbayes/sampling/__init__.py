@@ -7,8 +7,8 @@
   limits on resources.
 - `_lanes.py`, `_blocks.py`, `_covariance.py`, `_unconstrained_covariance.py`, `_term_priors.py`:
   helpers with which a family lays out its data and priors for its kernel.
-- `_wide.py`: running a sampler in eight lanes.
 - `_prior_draws.py`: helpers with which it draws from those priors.
+- `_wide.py`: running a sampler in eight lanes.
 """
 
 from mktbayes._utils.blas import one_blas_thread

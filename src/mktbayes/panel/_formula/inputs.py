@@ -27,9 +27,7 @@ def input_frame(
     run = _as_slice(rows)
     columns = {name: _read(table, name, rows, run) for name in names}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
-    frame.columns = pd.Index(
-        list(names), dtype=object
-    )  # which is quicker to look up than Arrow's text
+    frame.columns = pd.Index(list(names), dtype=object)  # quicker to look up than Arrow's text
     for expression in expressions:
         for name in expression.numeric_variables:
             _refuse_false_categories(table, name, columns[name], rows, categories_allowed)

@@ -101,7 +101,7 @@ def groups_of_rows(
     """A chunk for the compiled summaries, which hold the draws of only a few rows at a time."""
     position, store = rows.position[chunk], rows.store[chunk].astype(np.int64)
     terms = evaluate_terms(labeller, rows.table, position, complete[position])
-    by_store = _in_whole_lanes(draws.slope_factor), _in_whole_lanes(draws.error_cov)
+    by_store = in_whole_lanes(draws.slope_factor), in_whole_lanes(draws.error_cov)
     logged, _, offset = draws.transform
     for group, units, unit_of_row in unit_groups(draws, rows.unit[chunk]):
         coef = draws.unit_coefficients(units)
@@ -110,11 +110,11 @@ def groups_of_rows(
         yield GroupOfRows(
             slice(chunk.start + group.start, chunk.start + group.stop),
             unit_of_row.astype(np.int64), store[group], terms.at(group), draws.n_draws,
-            _in_whole_lanes(coef), *by_store, logged, offset,
+            in_whole_lanes(coef), *by_store, logged, offset,
         )  # fmt: skip
 
 
-def _in_whole_lanes(draws: Floats) -> Floats:
+def in_whole_lanes(draws: Floats) -> Floats:
     """A copy whose last axis is padded with zeros, so that it starts a cache line in every row."""
     count = draws.shape[-1]
     vectors = -(-count // _core.MOST_LANES) * (_core.MOST_LANES // _core.LANES)

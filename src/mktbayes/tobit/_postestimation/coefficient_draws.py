@@ -94,7 +94,7 @@ class CoefficientDraws:
         parts += [by_draw("outcome_intercept", n_stores, 1), by_draw("outcome_coef")]
         edges = np.cumsum([0, *map(len, parts)])
         self.slopes = [slice(edges[1], edges[2]), slice(edges[3], edges[4])]  # by equation
-        self._first_outcome, self.outcome_intercepts = edges[2], slice(edges[2], edges[3])
+        self.outcome_intercepts = slice(edges[2], edges[3])
         self._multiplier = np.where(np.arange(edges[-1]) < edges[2], 1, transform.log_base)
         self._mean = np.vstack(parts) * self._multiplier[:, None]  # coefficient x draw
 
@@ -132,7 +132,7 @@ class CoefficientDraws:
     def _smear(self, coef: Floats, units: Ints) -> Floats:
         if self.smearing:
             stores = np.arange(len(self.error_sd))
-            coef[:, self._first_outcome + stores] += self.smearing.at(
+            coef[:, self.outcome_intercepts] += self.smearing.at(
                 self.households.fit_index[units, None], stores
             )
         return coef
@@ -180,7 +180,7 @@ class CoefficientDraws:
         if self._labeller.rescale:
             utility *= self.slope_factor[store]
         utility += coef[unit, store]
-        outcome += coef[unit, self._first_outcome + store]
+        outcome += coef[unit, self.outcome_intercepts.start + store]
         return utility, outcome
 
     def expectations(self, utility: Floats, outcome: Floats, store: Ints) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ from mktbayes.tobit._postestimation.batches import (
     chunks,
     groups_of_rows,
     has_outcome_terms,
+    in_whole_lanes,
 )
 from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws, Smearing
 from mktbayes.tobit._postestimation.outcome_transform import OutcomeTransform
@@ -192,7 +193,7 @@ def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores
     own = np.exp(misfit.own[rows.households.fit_index[rows.unit], rows.store])
 
     def total(chunk: slice) -> Floats:
-        sums = np.zeros((stores, -(-draws.n_draws // _core.MOST_LANES) * _core.MOST_LANES))
+        sums = in_whole_lanes(np.zeros((stores, draws.n_draws)))
         for group in groups_of_rows(fitted.labeller, draws, rows, rows.table.kept, chunk):
             _core.tobit_expectations.add_revenues(group, own[group.rows], only_visits, sums)
         return sums[:, : draws.n_draws]
