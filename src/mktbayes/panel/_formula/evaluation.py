@@ -19,8 +19,8 @@ State = dict[str, dict[str, Any]]  # what each call of center() and its like lea
 
 def evaluate(part: ast.expr, frame: pd.DataFrame, state: State | None = None) -> Any:
     """Transforms take their centres and knots from `state`, and add those that it lacks."""
-    if isinstance(part, ast.Name) and part.id in frame.columns:
-        return frame[part.id]
+    if (name := column_of(part)) is not None and name in frame.columns:
+        return frame[name]
     kept = {} if state is None else state
     names = TRANSFORMS | {
         "__column": frame.__getitem__,

@@ -201,9 +201,9 @@ class Rule:
             for name, fixed in self.fixed_inputs.items():
                 frame[name] = fixed.to_numpy().repeat(index.size // shape[-1])
             dtypes = {name: kind for name, kind in self.dtypes.items() if name in frame}
-            values = self.design.columns_for(
-                pd.DataFrame(frame, copy=False).astype(dtypes), self.formula_columns
-            )
+            table = pd.DataFrame(frame, copy=False)
+            table = table.astype(dtypes) if dtypes else table  # which is slow even with none
+            values = self.design.columns_for(table, self.formula_columns)
             for j, column in zip(self.formula_columns, values.T, strict=True):
                 term.transpose(IN_MEMORY)[...] = column.reshape([shape[a] for a in IN_MEMORY])
                 index += np.multiply(coef[..., 1 + j], term, out=term)

@@ -1,13 +1,13 @@
 """Reading a table to predict: each row's store, and whether its household is in the fit."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mktbayes._utils.arguments import suggest
-from mktbayes._utils.types import Floats, Ints
+from mktbayes._utils.types import Bools, Floats, Ints
 from mktbayes.panel import (
     Missing,
     Table,
@@ -37,6 +37,11 @@ class Rows:
     unit: Ints  # into `households`
     store: Ints  # into the fit's stores
     households: Households
+
+    def where(self, chosen: Bools) -> "Rows":
+        return replace(
+            self, position=self.position[chosen], unit=self.unit[chosen], store=self.store[chosen]
+        )
 
 
 def open_table(labeller: TobitLabeller, data: Any, missing: Missing, extra: Iterable[str]) -> Table:

@@ -189,7 +189,8 @@ def _shrink_variances(square: Floats, unit: Ints) -> tuple[Floats, float]:
 
 
 def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores: int) -> Smearing:
-    rows, stores, only_visits = fitted.rows, len(misfit.weight), bool(fitted.visit.all())
+    stores, only_visits, used = len(misfit.weight), bool(fitted.visit.all()), misfit.weight > 0
+    rows = fitted.rows.where(used[fitted.rows.store])
     own = np.exp(misfit.own[rows.households.fit_index[rows.unit], rows.store])
 
     def total(chunk: slice) -> Floats:
@@ -198,7 +199,7 @@ def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores
             _core.tobit_expectations.add_revenues(group, own[group.rows], only_visits, sums)
         return sums[:, : draws.n_draws]
 
-    predicted, used = np.sum(map_threads(total, chunks(rows), cores), axis=0), misfit.weight > 0
+    predicted = np.sum(map_threads(total, chunks(rows), cores), axis=0)
     spent = np.exp(fitted.outcome[fitted.visit].clip(max=MAX_EXPONENT))
     observed = np.bincount(rows.store[fitted.visit], spent, stores)
     log_factor = np.zeros_like(predicted)
