@@ -113,19 +113,20 @@ def serve():
         print(json.dumps(runs[name](seed)), flush=True)
 
 
-def large_tobit(sweeps=400):
+def large_tobit(tune=200, draws=600):
     """Preparing ends at the first report of progress, less the sweeps that are done by then."""
-    (data, formulas), seen, half = workloads.wide_tobit(), [], int(sweeps) // 2
+    (data, formulas), seen = workloads.wide_tobit(), []
     model, began = mb.MultivariateTobit(*formulas, **measure.KEYS), time.process_time()
     options = {"progress": lambda report: seen.append((time.process_time() - began, report.done))}
-    fit = model.fit(data, draws=half, tune=half, **measure.ONE_CHAIN | options)
+    fit = model.fit(data, draws=draws, tune=tune, **measure.ONE_CHAIN | options)
     sweep = (seen[-1][0] - seen[0][0]) / (seen[-1][1] - seen[0][1])
     found = {
         "Tobit, 2,000 x 6 x 200, 15 + 15 slopes: preparing": {
             "seconds": seen[0][0] - sweep * seen[0][1]
         }
     }
-    found["A sweep"] = {"seconds": sweep, "ess": fit.summary()["ess_bulk"].median() / half}
+    sizes = fit.summary()["ess_bulk"] / draws
+    found["A sweep"] = {"seconds": sweep, "ess": sizes.median(), "least_ess": sizes.min()}
     peak = measure.peak_gigabytes()
     # The cost does not depend on the draws being new, so they are repeated to make 1,000.
     chosen = np.resize(fit.units["draw"].to_numpy(), 1000)
@@ -151,8 +152,10 @@ def side_by_side(other, turns):
         ratios = theirs["seconds"] / ours["seconds"]
         result = speed_up(np.median(ratios))
         result += f" ({min(ratios):.2f} to {max(ratios):.2f})" * (len(turns) > 1)
-        if "ess" in first:
-            result += f"; {speed_up(np.median(ratios * ours['ess'] / theirs['ess']))} by ESS/s"
+        for key, which in [("ess", "median"), ("least_ess", "least")]:
+            if key in first:
+                gain = np.median(ratios * ours[key] / theirs[key])
+                result += f"; {speed_up(gain)} by the {which} ESS/s"
         cells = [
             duration(np.median(side["seconds"]))
             + "".join(f", in {size:.2f} GB" for size in side.get("gigabytes", []))

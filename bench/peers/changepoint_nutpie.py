@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from nutpie_runs import run
+from pytensor.gradient import disconnected_grad
 
 NAMES = [f"{name}[{j}]" for name in ("Pi", "d") for j in (1, 2, 3, 4)] + ["rho"]
 given = [int(arg) for arg in sys.argv[2:]]
@@ -61,13 +62,14 @@ with pm.Model() as model:
     residual = [px * ex + cross * error for error in ey]
     cell = [-((py * e) ** 2 + (x > 0) * r**2) / 2 for e, r in zip(ey, residual, strict=True)]
     logs = log_delay + (late * (cell[1] - cell[0])[:, None]).sum(-1)
+    top = disconnected_grad(logs.max(axis=1, keepdims=True))  # or the gradient overflows
     pm.Potential(
         "data",
         x.size * pt.log(py)
         + (x > 0).sum() * pt.log(px)
         + cell[0].sum()
         + pt.log(normal_cdf(residual[0].ravel()[zero]) + 1e-300).sum()
-        + pt.logsumexp(logs, axis=1).sum(),
+        + (top[:, 0] + pt.log(pt.exp(logs - top).sum(axis=1))).sum(),
     )
     pm.Deterministic("report", pt.concatenate([pi, d, [-cross / pt.sqrt(cross**2 + py**2)]]))
 

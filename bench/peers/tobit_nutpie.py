@@ -1,6 +1,6 @@
 """The model of tobit_numpyro.py, with JAX's gradients, sampled by nutpie.
 
-Run: python tobit_nutpie.py tobit.csv [draws] [warm-up] [low-rank mass matrix: 0|1]
+Run: python tobit_nutpie.py tobit.csv [draws] [warm-up] [low-rank mass matrix: 1|0]
 """
 
 import json
@@ -16,7 +16,7 @@ from nutpie_runs import run
 from tobit_numpyro import NAMES, model
 
 given = [int(arg) for arg in sys.argv[2:]]
-draws, warmup, low_rank = given + [5000, 400, 0][len(given) :]
+draws, warmup, low_rank = given + [4000, 400, 1][len(given) :]
 near_zero = init_to_uniform(radius=0.1)
 start, potential, constrain, _ = initialize_model(jax.random.key(0), model, init_strategy=near_zero)
 flat, unravel = ravel_pytree(start.z)
