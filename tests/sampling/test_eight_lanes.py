@@ -1,8 +1,10 @@
 """The sweeps in eight lanes are right, and their chains move to and from processors with four."""
 
 import pickle
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from support.fitting import assert_same_draws, error_correction, quick, tobit
 from support.joint import failures, is_caught, sized_variants
 
 pytestmark = pytest.mark.skipif(_core.most_lanes() < 8, reason="needs AVX-512")
+BAR_AVX512 = "import os; os.environ['MKTBAYES_NO_AVX512'] = '1'"
 
 
 def on_more_units(variant):
@@ -112,3 +115,14 @@ def test_a_checkpoint_moves_between_processors(first, tmp_path, monkeypatch):
     assert moved.isel(draw=slice(10)).equals(early.posterior)
     assert moved.sizes["draw"] == 20
     assert not moved.equals(stayed)
+
+
+def test_a_worker_without_avx512_runs_the_chains_in_four_lanes(monkeypatch):
+    model, data = case("tobit")
+    in_eight = quick(model, data)
+    without = {"initializer": exec, "initargs": (BAR_AVX512,)}
+    with ProcessPoolExecutor(1, get_context("spawn"), **without) as pool:
+        sent = quick(model, data, executor=pool)
+    monkeypatch.setenv("MKTBAYES_NO_AVX512", "1")
+    assert_same_draws(sent, quick(model, data))
+    assert not sent.posterior.equals(in_eight.posterior)
