@@ -100,6 +100,17 @@ def test_intervals_with_noise_cover_new_firms_outcomes(persistent):
     assert table.observed.between(table.low, table.high).all()
 
 
+def test_groups_levels_do_not_widen_the_event_studys_band():
+    rng = np.random.default_rng(1)
+    state = np.arange(200) // 10
+    dose = np.outer(state < 10, np.arange(6) >= 3) * 1.0
+    y = 30 * rng.normal(size=(20, 1))[state] + rng.normal(size=(20, 6)).cumsum(axis=1)[state]
+    data = panel(y + dose + rng.normal(size=y.shape), dose).assign(state=lambda d: d.firm // 10)
+    table = quick(model(group="state"), data, **RUN).event_study(prob=0.99)
+    assert table.observed.between(table.low, table.high).all()
+    assert (table.high - table.low).max() < 5  # the ten treated states' mean level has an sd of 9
+
+
 def test_treated_units_that_start_higher_show_no_effect():
     rng = np.random.default_rng(1)
     dose = np.outer(np.arange(400) < 200, np.arange(5) >= 1) * 1.0

@@ -64,6 +64,13 @@ def test_the_grid_is_that_of_a_plain_loop(lines):
     assert (found.visit == (found.spend > 0)).all()
 
 
+@pytest.mark.parametrize("residue", [4.4e-16, -4.4e-16])
+def test_a_line_that_is_only_rounding_error_is_no_visit(residue):
+    found, free = (grid(log(("ann", "B", "2024-01-01", paid))) for paid in (residue, 0.0))
+    pd.testing.assert_frame_equal(found, free)
+    assert found.visit.sum() == 3
+
+
 def test_refunds_follow_the_stated_rule():
     returned = log(("bob", "A", "2024-01-02", -9.0))
     with pytest.warns(mb.DataWarning, match="Refunds exceed purchases in 1 .* by 9"):

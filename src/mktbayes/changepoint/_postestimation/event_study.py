@@ -45,6 +45,8 @@ def event_study(
         if draws is not None:
             blocks = replicate_outcomes(obs, draws, shocks, rows, rng)
             means = means_from(sum(outcomes @ sums[part] for part, _, outcomes in blocks))
+            if within and obs.group:  # new shocks that last move the level, which is not at issue
+                means += ((observed - means) @ counts / counts.sum())[:, None]
             table["predicted"] = means.mean(axis=0)
             table["low"], table["high"] = central_interval(means.T, prob)
         tables[name] = table

@@ -29,6 +29,8 @@ Period = Literal["day", "week", "month", "quarter"]
 DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 # A net amount within this share of the gross is rounding error, left by a refund that cancels.
 ROUNDING = 1e-6
+# So is a line this small beside the median one, such as the 4e-16 that a coupon leaves of a price.
+RESIDUE = 1e-12
 MAX_ROWS = 500_000_000
 
 
@@ -300,6 +302,8 @@ def _add_up(grid_row: Ints, paid: Floats, stamp: Ints, size: int) -> tuple[Float
     """The net spending and the number of trips in each of the grid's `size` rows."""
     order = np.lexsort([paid, grid_row])  # so that the rows' order cannot change a digit
     grid_row, paid, stamp = grid_row[order], paid[order], stamp[order]
+    if paid.any():
+        paid[np.abs(paid) < RESIDUE * np.median(np.abs(paid[paid != 0]))] = 0
     net, gross = (
         np.bincount(grid_row, values, size).astype(float) for values in (paid, np.abs(paid))
     )
