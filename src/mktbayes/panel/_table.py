@@ -135,7 +135,7 @@ class Table:
 
     def _name_row(self, row: int) -> str:
         values = {key: self.columns[key].iloc[row] for key in self.keys}
-        named = [f"{key}={value}" for key, value in values.items()]
+        named = [f"{key}={value}".removesuffix(" 00:00:00") for key, value in values.items()]
         if not values or any(map(pd.isna, values.values())):
             named.insert(0, f"row {self.index[row]}")
         return ", ".join(named)

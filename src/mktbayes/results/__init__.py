@@ -31,7 +31,13 @@ from mktbayes.results._fit import Draws, Fit, require_unit_draws
 from mktbayes.results._labels import DRAW, Variables, symmetric, triangle, unpack_lower
 from mktbayes.results._netcdf import Contents, read_fit, write_fit
 from mktbayes.results._plots import integer_ticks, panels, title, zero_line
-from mktbayes.results._tables import estimates_for_readers, for_readers, starred, with_keys
+from mktbayes.results._tables import (
+    describe_change,
+    estimates_for_readers,
+    for_readers,
+    starred,
+    with_keys,
+)
 
 __all__ = [
     "DRAW",
@@ -58,6 +64,7 @@ __all__ = [
     "check_response",
     "check_size",
     "compare_statistics",
+    "describe_change",
     "ess",
     "estimates_for_readers",
     "findings",

@@ -39,3 +39,9 @@ def for_readers(estimate: pd.Series, low: Any, high: Any) -> pd.DataFrame:
     sign = np.select([low > 0, high < 0], ["positive", "negative"], "unclear")
     ends = {"95% interval: from": low, "to": high}
     return pd.DataFrame({"Estimate": estimate, **ends, "Direction": sign})
+
+
+def describe_change(mean: float, low: float, high: float) -> str:
+    """As "changes by +1,204 (-35 to +2,460)", with three digits or more of the larger end."""
+    digits = max(0, 2 - int(np.log10(max(abs(low), abs(high), 1e-6))))
+    return "changes by {} ({} to {})".format(*(f"{x:+,.{digits}f}" for x in (mean, low, high)))

@@ -23,7 +23,7 @@ from mktbayes.error_correction._decisions.rules import (
 from mktbayes.error_correction._decisions.search import Demand, Problem
 from mktbayes.error_correction._decisions.shelves import Current, Shelf, are_identified, settle
 from mktbayes.error_correction._postestimation.market_draws import MarketDraws
-from mktbayes.results import central_interval, with_keys
+from mktbayes.results import central_interval, describe_change, with_keys
 from mktbayes.sampling import counted
 
 if TYPE_CHECKING:
@@ -86,9 +86,8 @@ class OptimalPrices:
         )
 
     def _describe_gain(self) -> str:
-        digits = max(0, 2 - int(np.log10(max(abs(self.gain_low), abs(self.gain_high), 1e-6))))
-        gain, low, high = (f"{x:+,.{digits}f}" for x in (self.gain, self.gain_low, self.gain_high))
-        return f"weekly {self.objective} changes by {gain} ({low} to {high})"
+        change = describe_change(self.gain, self.gain_low, self.gain_high)
+        return f"weekly {self.objective} {change}"
 
 
 class Options(NamedTuple):

@@ -12,7 +12,7 @@ import pandas as pd
 from mktbayes._utils.arguments import check_between, column_list, suggest
 from mktbayes._utils.errors import IdentificationWarning, warn
 from mktbayes._utils.types import Floats
-from mktbayes.results import central_interval, flat, require_unit_draws
+from mktbayes.results import central_interval, describe_change, flat, require_unit_draws
 from mktbayes.supply._data.observations import read_sizes
 from mktbayes.supply._plots import plot_allocation
 from mktbayes.supply._postestimation import optimum
@@ -74,10 +74,9 @@ class Allocation:
         return column_list("input", self.input)
 
     def _describe_gain(self) -> str:
-        return (
-            f"expected output changes by {self.gain:+.4g} ({self.gain_low:.4g} to "
-            f"{self.gain_high:.4g}), from {self.table['observed_output'].sum():.4g}"
-        )
+        change = describe_change(self.gain, self.gain_low, self.gain_high)
+        total = float(f"{self.table['observed_output'].sum():.4g}")
+        return f"expected output {change}, from {total:,.12g}"
 
 
 def allocate(
@@ -177,8 +176,8 @@ def _maximise(
     if len(names) > 1:
         fault, method = f"exponents of {names} are not positive with a sum under 1", "local search"
     warn(
-        f"The {fault} in {1 - concave.mean():.1%} of the draws, so the optimum was sought by "
-        f"{method}, and may be a local one at the bounds.{note}",
+        f"The {fault} in {(~concave).sum():,} of {len(concave):,} draws, so the optimum was sought "
+        f"by {method}, and may be a local one at the bounds.{note}",
         IdentificationWarning,
     )
     start = optimum.scale_to_budget(spent, budget, low, high)
