@@ -8,7 +8,7 @@ CORE := $(shell find src/_core -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -
 # A worker has each core, so threads in NumPy's BLAS would only wait for one another.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test validate lint docs examples bench studies clean
+.PHONY: demo test validate lint docs outputs bench studies clean
 
 demo: $(VENV)/built
 	$(BIN)/python -m mktbayes.demo
@@ -34,11 +34,8 @@ docs: $(VENV)/extra-docs
 	cp -R *.md docs build/manual/ && cp examples/*.py build/manual/examples/
 	$(BIN)/mkdocs build --strict
 
-examples: $(VENV)/extra-examples
-	$(BIN)/python examples/complete_journey.py
-	$(BIN)/python examples/rand_panel.py
-	$(BIN)/python examples/favara_imbs.py
-	$(BIN)/python examples/equipment.py
+outputs: $(VENV)/extra-examples
+	$(BIN)/python tools/refresh_manual.py $(ARGS)
 
 bench: $(VENV)/$(if $(filter quick,$(ARGS)),built,extra-bench)
 	$(BIN)/python bench/run.py --data $(DATA) $(ARGS)

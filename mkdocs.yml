@@ -5,6 +5,7 @@ site_dir: build/site
 use_directory_urls: false
 theme:
   name: readthedocs
+extra_css: [docs/site.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -28,8 +29,13 @@ plugins:
 nav:
   - README.md
   - docs/install.md
-  - docs/choosing.md
-  - docs/price_war.md
+  - Tutorials:
+      - docs/tutorials/revenue.md
+      - docs/tutorials/prices.md
+      - docs/tutorials/rollout.md
+      - docs/tutorials/advertising.md
+      - docs/tutorials/budget.md
+      - docs/tutorials/own_data.md
   - Models:
       - docs/tobit.md
       - docs/revenue.md
@@ -40,6 +46,7 @@ nav:
       - docs/hac.md
       - docs/supply.md
       - docs/evidence.md
+      - docs/notation.md
   - Running them:
       - docs/data.md
       - docs/sampling.md

@@ -53,13 +53,21 @@ def test_intervals_cover_the_true_elasticities(initial):
 
 
 @pytest.mark.long
-def test_the_example_converges_on_orange_juice(public_data, tmp_path, monkeypatch, capsys):
-    arguments = [public_data / "oj.csv.gz", "--plots", tmp_path]
-    monkeypatch.setattr("sys.argv", ["scanner.py", *map(str, arguments)])
-    with pytest.warns(UserWarning):
-        runpy.run_path(str(ROOT / "examples" / "scanner.py"), run_name="__main__")
-    assert float(capsys.readouterr().out.split("Highest R-hat ")[1].split(",")[0]) < 1.05
-    assert len(list(tmp_path.glob("*.png"))) == 3
+def test_the_papers_analysis_converges_on_orange_juice(public_data):
+    data, prices = pd.read_csv(public_data / "oj.csv.gz"), ["promo", "regular"]
+    keys = {"market": "store", "brand": "brand", "time": "week"}
+    data = data.assign(**mb.error_correction.regular_price(data, price="price", **keys))
+    traits = mb.error_correction.moderators(
+        data, sales="units", regular="regular", promo="promo", controls=["feature"], **keys
+    )
+    model = mb.HierarchicalECM(
+        sales="units", instruments=prices, controls=["feature"], exog="week", **keys,
+        own="promo_frequency + promo_depth + size",
+        cross="gap(price_index) + gap(size) + victim(promo_depth) + attacker(promo_depth) "
+        "+ concentration",
+    )  # fmt: skip
+    data = data[[*keys.values(), "units", *prices, "feature"]].merge(traits, on=["store", "brand"])
+    assert quick(model, data, draws=2000, tune=500, chains=4).summary().r_hat.max() < 1.05
 
 
 @pytest.mark.long

@@ -118,11 +118,14 @@ def test_newey_west_and_two_stage_least_squares_match_r(public_data, oracles):
     assert fit.sigma == pytest.approx(oracle["sigma"])
 
 
-@pytest.mark.long
-def test_the_example_runs_on_the_cereal_displays(public_data, tmp_path, monkeypatch, capsys):
-    arguments = [public_data / "frat.csv.gz", "--plots", tmp_path, "--draws", 10]
-    monkeypatch.setattr("sys.argv", ["cereal_displays.py", *map(str, arguments)])
-    with pytest.warns(mb.ConvergenceWarning, match="at the edge"):
-        runpy.run_path(str(ROOT / "examples" / "cereal_displays.py"), run_name="__main__")
-    assert "did not converge" not in capsys.readouterr().out
-    assert len(list(tmp_path.glob("*.png"))) == 2
+def test_cereal_brands_take_turns_on_display(public_data):
+    data = pd.read_csv(public_data / "frat.csv.gz").query("category == 'cereal' and price > 0")
+    keys = {"player": "brand", "market": "store", "time": "week"}
+    states = mb.strategic.state_variables(data, ad="display", unseen_ads="none", **keys)
+    data = data.assign(**states)
+    formula = "display ~ lag_display + log(weeks_since_display) + feature + C(brand)"
+    model = mb.StrategicProbit(formula, common_shock=False, missing="drop", **keys)
+    with pytest.warns(mb.DataWarning, match="Dropped"):
+        fit = model.fit(data, cov=mb.HAC(site="store"))
+    assert fit.converged
+    assert fit.tvalues["alpha"] < -3

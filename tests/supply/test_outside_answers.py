@@ -1,9 +1,7 @@
 """The supply models against other packages, stored results and brute-force integration."""
 
 import json
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +19,6 @@ from support import supply_twin as twin
 from support.fitting import pricing, quick
 from support.joint import variants
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 STORIES = ["none", "random_costs", "common_shocks", "varying_elasticity"]
 
 
@@ -149,13 +146,3 @@ def test_the_general_estimators_match_mcmcpack(public_data):
     for estimator in (mb.evidence.bridge_sampling, mb.evidence.gelfand_dey):
         found = estimator(draws[100:], density)
         assert abs(found.value - known) < 4 * found.se < 0.15
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("script", "table"), [("tuna.py", "tuna.csv"), ("equipment.py", "equipment.csv")]
-)
-def test_the_examples_run(public_data, script, table, monkeypatch, capsys):
-    monkeypatch.setattr("sys.argv", [script, str(public_data / table)])
-    runpy.run_path(str(EXAMPLES / script), run_name="__main__")
-    assert "log_evidence" in capsys.readouterr().out
