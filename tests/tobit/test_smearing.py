@@ -56,6 +56,15 @@ def test_revenue_adds_up_and_each_households_spending_is_nearer_the_truth(fit, d
     assert abs(bias[0].diff()[1]) < abs(bias[1].diff()[1]) / 2
 
 
+def test_a_skewed_store_is_corrected_and_its_log_normal_neighbour_is_not(data):
+    normal = mb.tobit.simulate(seed=0, households=120, stores=2, weeks=60)[0].spend
+    mixed = data.assign(spend=data.spend.where(data.store == 1, normal))
+    fit = quick(tobit(), mixed, **RUN)
+    smeared, plain = fit.predict(), fit.predict(**LOGNORMAL)
+    pd.testing.assert_frame_equal(smeared[mixed.store == 0], plain[mixed.store == 0])
+    assert abs(gap(smeared, mixed)[1]) < 1e-3 < 0.03 < gap(plain, mixed)[1]
+
+
 def test_a_rows_factor_is_the_same_in_any_table_and_in_a_loaded_fit(fit, data, tmp_path):
     rows = data.sample(30, random_state=0)
     fit.save(tmp_path / "fit.nc")

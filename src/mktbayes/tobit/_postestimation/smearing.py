@@ -201,7 +201,7 @@ def _find_factors(fitted: Fitted, draws: CoefficientDraws, misfit: Misfit, cores
 
     predicted = np.sum(map_threads(total, chunks(rows), cores), axis=0)
     spent = np.exp(fitted.outcome[fitted.visit].clip(max=MAX_EXPONENT))
-    observed = np.bincount(rows.store[fitted.visit], spent, stores)
+    observed = np.bincount(fitted.rows.store[fitted.visit], spent, stores)
     log_factor = np.zeros_like(predicted)
     log_factor[used] = np.log(observed[used, None] / predicted[used])
     # The ratio makes every draw match the observed total, which is itself a sample's. So its
