@@ -17,7 +17,7 @@ from mktbayes.error_correction._decisions.expected_units import ExpectedUnits
 from mktbayes.error_correction._decisions.promotions import promotion_draws
 from mktbayes.error_correction._decisions.shelves import read_current, settle
 from mktbayes.error_correction._postestimation.market_draws import market_draws
-from support.fitting import quick
+from support.fitting import error_correction, quick
 
 shelf = runpy.run_path(str(Path(__file__).parents[2] / "bench" / "workloads.py"))["shelf"]
 KEYS = {"market": "store", "brand": "item", "time": "week"}
@@ -299,3 +299,25 @@ def test_a_loaded_fit_decides_alike_and_its_prices_plot(fit, tmp_path):
         np.sort(dots), np.sort(100 * (best.table.optimal / best.table.current - 1))
     )
     pyplot.close("all")
+
+
+def small_shelf():
+    data = mb.error_correction.simulate(seed=1, categories=4, brands=2, weeks=200)[0]
+    return data, data.query("week == 200").assign(promo=1.0, cost=1.0)
+
+
+def test_prices_from_a_fit_in_which_dearer_items_sell_more_are_warned_of(recwarn):
+    data, today = small_shelf()
+    for power, warns in [(0, False), (4, True)]:
+        fit = quick(error_correction(), data.eval(f"sales = sales * regular ** {power}"), tune=100)
+        fit.optimal_prices(today, instrument="regular", cost="cost")
+        assert any("raises the sales" in str(found.message) for found in recwarn) == warns
+
+
+def test_a_decision_repeats_that_the_chains_are_far_apart():
+    data, today = small_shelf()
+    fit = quick(error_correction(), data, chains=2)
+    fit.posterior["own_immediate"] += 10 * fit.posterior["chain"]
+    for decide in (fit.optimal_prices, fit.promotion_effects):
+        with pytest.warns(mb.ConvergenceWarning, match="Do not act on it"):
+            decide(today, instrument="promo", cost="cost")

@@ -24,6 +24,7 @@ from mktbayes.results._diagnostics import (
     meets_targets,
     r_hat,
     scalars,
+    warn_if_far_apart,
 )
 from mktbayes.results._display.overview import Overview, arguments
 from mktbayes.results._display.report import Section, predictive_section, write_report
@@ -89,6 +90,7 @@ __all__ = [
     "title",
     "triangle",
     "unpack_lower",
+    "warn_if_far_apart",
     "with_keys",
     "write_fit",
     "write_report",

@@ -11,7 +11,7 @@ import xarray as xr
 from mktbayes._utils.arguments import check_between, check_choice, column_list, truth_value
 from mktbayes._utils.resources import resolve_cores
 from mktbayes.panel import Missing, has_column, resolve_missing
-from mktbayes.results import Fit, Points, Request, Response, Section
+from mktbayes.results import Fit, Points, Request, Response, Section, warn_if_far_apart
 from mktbayes.sampling import one_blas_thread
 from mktbayes.tobit._data.observations import read_responses
 from mktbayes.tobit._postestimation.coefficient_draws import CoefficientDraws, Formula, Smearing
@@ -245,6 +245,7 @@ class TobitFit(Fit):
         labeller, missing = self._labeller, resolve_missing(missing, self.model.missing)
         regime = check_regime(labeller, regime)
         lags = check_lags(labeller, lags, regime)
+        warn_if_far_apart(self.posterior)
         with one_blas_thread():
             pairs, scenarios = read_scenarios(labeller, before, after, regime, missing)
             coef = self._coefficient_draws(pairs.households, outcome_scale, formula, draws, seed)

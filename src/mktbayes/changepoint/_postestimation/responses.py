@@ -114,5 +114,9 @@ def _of_trend(spec: Specification, obs: Observations) -> Iterator[Finding]:
     if found["p_value"] > TREND_LEVEL:
         yield Finding(name, "pass", f"{finding} That could be chance.")
     else:
-        remedy = "A drift that went on would pass for an effect. Give units trends, with random=."
+        remedy = (
+            "A drift that went on would pass for an effect, so do not report a lasting one. The "
+            "change at entry, which changepoints=0 gives, is less at risk. Trends by unit are no "
+            "cure, and placebo() assumes that there is no such drift."
+        )
         yield Finding(name, "warn", finding, remedy)

@@ -27,6 +27,7 @@ from mktbayes.error_correction._decisions.shelves import (
     read_current,
     settle,
 )
+from mktbayes.results import warn_if_far_apart
 from mktbayes.sampling import counted, one_blas_thread
 
 Instruments = str | Sequence[str] | None
@@ -35,6 +36,7 @@ Instruments = str | Sequence[str] | None
 class Decisions:
     """Each method works draw by draw, so that an interval is of the gain itself."""
 
+    posterior: xr.Dataset
     _spec: Specification
     _observations: Observations
 
@@ -87,6 +89,7 @@ class Decisions:
         )
         expected = ExpectedUnits(observations, spec.keys)
         totals = Totals(spec.keys[:2], ["units_change", "revenue_change", "gain"], prob)
+        warn_if_far_apart(self.posterior)
         with one_blas_thread():
             for number, *plans in counted(
                 markets, "forecasting", truth_value("progress", progress)
@@ -140,6 +143,7 @@ class Decisions:
         shelves = read_current(spec, observations, current, cost).shelves
         expected = ExpectedUnits(observations, spec.keys)
         totals = Totals(spec.keys[:2], ["net_units", "gain"], prob)
+        warn_if_far_apart(self.posterior)
         with one_blas_thread():
             for shelf in counted(shelves, "promoting", truth_value("progress", progress)):
                 draws, usual = settle(observations, units, shelf, expected)
@@ -223,5 +227,6 @@ class Decisions:
             objective, bounds, items, tied, limits, prob, truth_value("progress", progress),
         )  # fmt: skip
         today = read_current(spec, observations, current, cost, [*bound_columns(bounds), *tied])
+        warn_if_far_apart(self.posterior)
         with one_blas_thread():
             return optimal_prices(observations, self._all_unit_draws(), today, instrument, options)

@@ -158,6 +158,7 @@ def optimal_prices(
     }
     expected.warn()
     _warn_of_unidentified(name, chosen & ~identified, current)
+    _warn_of_rising_demand(name, units, k)
     keys, (gain_low, gain_high) = table.key_frame(rows), central_interval(gain, options.prob)
     return OptimalPrices(
         name,
@@ -222,6 +223,18 @@ def _solve(
         f"No prices within bounds meet {named}{' together' * (not alone)} in {where}. Widen "
         "bounds, or relax that. Prices that never varied stay as they are."
     )
+
+
+def _warn_of_rising_demand(name: str, units: xr.Dataset, instrument: int) -> None:
+    own = np.flatnonzero(units["victim"] == units["attacker"])
+    means = units["long_run"].isel(instrument=instrument, pair=own).mean(["chain", "draw"])
+    if (share := float((means > 0).mean())) > 0.5:
+        warn(
+            f"In this fit, a lasting rise in {name!r} raises the sales of {share:.0%} of items. "
+            "It probably stands in for a trend or a season, so do not set prices from it. Add "
+            "those to exog=, or give the elasticity a prior with Priors(terms=).",
+            IdentificationWarning,
+        )
 
 
 def _warn_of_unidentified(name: str, unidentified: Bools, current: Current) -> None:

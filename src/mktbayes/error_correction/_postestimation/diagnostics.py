@@ -25,7 +25,7 @@ def warn_of_dynamics(
             f"Most proposals for the dynamics were refused in {name_worst(rejecting, '.0%')}. "
             "Sales there may not be stationary: see error_correction.unit_roots, and add a trend "
             "to exog=. Or the first week is unlike the rest, as a holiday is: pass "
-            'initial="conditional".',
+            'initial="conditional". With few weeks for so many brands, pass dynamics="own".',
             ConvergenceWarning,
         )
     n_brands, ragged = observations.n_brands, observations.is_ragged

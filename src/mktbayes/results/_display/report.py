@@ -34,7 +34,7 @@ MEANINGS = {  # of a check that does not pass, for a reader who is not a statist
     "seasons": "The model misses a season or an event, and may credit it to something else.",
     "calibration": "The model's probabilities are too high in places, and too low in others.",
     "trend before entry": "The groups may have been drifting apart anyway, which mimics an effect.",
-    "shared doses": "The treatment seems to have come by group, so the intervals are too narrow.",
+    "shared doses": "If the treatment came by group, the intervals are too narrow.",
 }
 
 

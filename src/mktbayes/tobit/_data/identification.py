@@ -185,7 +185,8 @@ def warn_of_posterior(posterior: xr.Dataset) -> None:
     extreme = [f"{name} = {r:.3f}" for name, r in means.items() if abs(r) > EXTREME_CORRELATION]
     if extreme:
         warn(
-            f"A correlation is near 1 or -1: {', '.join(extreme[:3])}. Two equations may repeat "
-            "each other, or the outcome may be too skewed for normal errors (try its log).",
+            f"A correlation is near 1 or -1: {', '.join(extreme[:3])}. If both equations are for "
+            "visits, those alternatives go together: merge them, or fit the one that you need. "
+            "Otherwise the outcome may be too skewed for normal errors (try its log).",
             IdentificationWarning,
         )
