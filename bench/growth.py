@@ -43,7 +43,7 @@ def allocated(call):
 
 
 def sampled(model, tables, sweeps, threads=True, chains=True, alike=lambda small, large: small):
-    """`sweeps` of the larger should take under a second."""
+    """`sweeps` of the larger should take about a second."""
 
     def prepare(data):
         return model._prepare(model._read(data, "raise"))[0]
@@ -83,10 +83,10 @@ def called(small, large):
 
 
 def tobit():
-    """The smaller is made to take its Hamiltonian move as seldom as the larger does."""
+    """The smaller is made to take its Hamiltonian move as the larger does: once in five sweeps."""
     (small, formulas), (large, _) = workloads.wide_tobit(200), workloads.wide_tobit(2000)
     model = mb.MultivariateTobit(*formulas, **measure.KEYS)
-    return sampled(model, [small, large], 2, alike=lambda one, other: replace(one, plan=other.plan))
+    return sampled(model, [small, large], 5, alike=lambda one, other: replace(one, plan=other.plan))
 
 
 def changepoint():
