@@ -191,7 +191,8 @@ def describe_convergence(table: pd.DataFrame, chains: int) -> str:
 
 def warn_if_far_apart(posterior: xr.Dataset) -> None:
     """For a decision, which may be made long after `fit` gave its own warning."""
-    if (worst := convergence_table(posterior)["r_hat"].max()) > FAR_APART:
+    thinned = _thinned(posterior, MIN_DRAWS_AFTER_THINNING)
+    if (worst := pd.Series([r_hat(draws) for _, draws in scalars(thinned)]).max()) > FAR_APART:
         warn(
             f"This rests on chains that have not converged: the highest R-hat is {worst:.3f}. "
             "Do not act on it. fit.diagnose() says what to do.",

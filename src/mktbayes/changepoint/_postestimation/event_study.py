@@ -45,7 +45,8 @@ def event_study(
         if draws is not None:
             blocks = replicate_outcomes(obs, draws, shocks, rows, rng)
             means = means_from(sum(outcomes @ sums[part] for part, _, outcomes in blocks))
-            if within and obs.group:  # new shocks that last move the level, which is not at issue
+            # Persistent shocks, drawn anew, shift a whole replicate and would swamp its path.
+            if within and obs.group:
                 means += ((observed - means) @ counts / counts.sum())[:, None]
             table["predicted"] = means.mean(axis=0)
             table["low"], table["high"] = central_interval(means.T, prob)
